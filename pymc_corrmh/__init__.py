@@ -1,0 +1,51 @@
+"""Correlation matrices for PyMC: a uniform (LKJ) prior and a fast row-wise step method."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pymc_corrmh.acceptance import acceptance_rates
+    from pymc_corrmh.diagnostics import compare_to_lkj, correlations
+    from pymc_corrmh.distributions import UniformCorrelation, UniformCorrelationCholesky
+    from pymc_corrmh.generators import sample_correlation
+    from pymc_corrmh.plots import plot_acceptance, plot_correlations, plot_lkj_comparison
+    from pymc_corrmh.step import CholRowMetropolis
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CholRowMetropolis",
+    "UniformCorrelation",
+    "UniformCorrelationCholesky",
+    "acceptance_rates",
+    "compare_to_lkj",
+    "correlations",
+    "plot_acceptance",
+    "plot_correlations",
+    "plot_lkj_comparison",
+    "sample_correlation",
+]
+
+# Names load on first use, so that `sample_correlation` does not pay for importing PyMC.
+_MODULES = {
+    "CholRowMetropolis": "step",
+    "UniformCorrelation": "distributions",
+    "UniformCorrelationCholesky": "distributions",
+    "acceptance_rates": "acceptance",
+    "compare_to_lkj": "diagnostics",
+    "correlations": "diagnostics",
+    "plot_acceptance": "plots",
+    "plot_correlations": "plots",
+    "plot_lkj_comparison": "plots",
+    "sample_correlation": "generators",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

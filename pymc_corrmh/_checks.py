@@ -1,0 +1,40 @@
+"""Checks of the user's arguments. Each error names the argument and the cure."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+
+def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as an int, if it is a whole number of at least `minimum`."""
+    number = value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
+    message = f"`{name}` must be a whole number of at least {minimum}, got {value!r}."
+    if isinstance(number, bool) or not isinstance(number, Real):
+        raise TypeError(message)
+    if not float(number).is_integer() or number < minimum:
+        raise ValueError(message)
+    return int(float(number))
+
+
+def positive_numbers(name: str, value: Any) -> np.ndarray:
+    """Return `value` as a float array, if every entry is finite and positive."""
+    message = f"`{name}` must be a finite number greater than 0, or an array of them, got {value!r}."
+    try:
+        numbers = np.asarray(value)
+    except ValueError:
+        raise TypeError(message) from None
+    if numbers.dtype.kind not in "iuf":
+        raise TypeError(message)
+    if not np.all(np.isfinite(numbers) & (numbers > 0)):
+        raise ValueError(message)
+    return numbers.astype(np.float64)
+
+
+def one_of(name: str, value: Any, options: Sequence[str]) -> str:
+    """Return `value`, if it is among `options`."""
+    if not isinstance(value, str) or value not in options:
+        listed = ", ".join(repr(option) for option in options)
+        raise ValueError(f"`{name}` must be one of {listed}, got {value!r}.")
+    return value

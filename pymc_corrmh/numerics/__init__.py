@@ -1,0 +1,1 @@
+"""Plain numerics on arrays, shared by the moves and the generators."""
