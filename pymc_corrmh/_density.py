@@ -1,0 +1,65 @@
+"""The normalised LKJ log density, as a PyTensor graph."""
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pytensor.tensor import TensorVariable
+
+from pymc_corrmh._support import rounding_tolerance
+from pymc_corrmh.transforms import unconstrained_source
+
+
+def log_density(
+    value: TensorVariable, n: int, eta: TensorVariable, *, cholesky: bool
+) -> TensorVariable:
+    """The density of the strictly lower entries of a matrix, or of a factor if `cholesky`."""
+    source = unconstrained_source(value)
+    if source is not None:
+        # Valid by construction, and exact even where the matrix rounds to a singular one.
+        transform, vector = source
+        logp = _from_log_terms(transform.log_shrinkage(vector), transform.rows, n, eta, cholesky)
+    else:
+        value = pt.specify_shape(value, (*[None] * (value.ndim - 2), n, n))
+        diagonal, valid = _factor_diagonal(value, n) if cholesky else _matrix_diagonal(value, n)
+        log_diagonal = pt.log(pt.switch(valid[..., None], diagonal, 1))
+        logp = _from_log_terms(log_diagonal, np.arange(n), n, eta, cholesky)
+        logp = pt.switch(valid, logp, -np.inf)
+    return check_parameters(logp, eta > 0, msg="eta > 0")
+
+
+def _from_log_terms(
+    terms: TensorVariable, rows: np.ndarray, n: int, eta: TensorVariable, cholesky: bool
+) -> TensorVariable:
+    """The log density, where log L[k, k] is the sum of the `terms` whose entry in `rows` is k."""
+    logp = 2 * (eta - 1) * terms.sum(axis=-1) - _log_normaliser(n, eta)
+    if cholesky:  # The Jacobian of L -> L @ L.T.
+        logp += (terms * (n - 1 - rows).astype(terms.dtype)).sum(axis=-1)
+    return logp
+
+
+def _log_normaliser(n: int, eta: TensorVariable) -> TensorVariable:
+    """log ∫ det(R) ** (eta - 1) dR: a factor Beta(a, 1/2) for each partial correlation."""
+    counts = np.arange(1.0, n)
+    # Single precision would lose the difference of the two large terms.
+    a = eta.astype("float64")[..., None] + (counts - 1) / 2
+    log_beta = pt.gammaln(a) - pt.gammaln(a + 0.5) + np.log(np.pi) / 2
+    return (counts * log_beta).sum(axis=-1).astype(eta.dtype)
+
+
+def _factor_diagonal(factor: TensorVariable, n: int) -> tuple[TensorVariable, TensorVariable]:
+    """The diagonal of each factor, and whether it is a correlation factor."""
+    tolerance = rounding_tolerance(factor.dtype)
+    diagonal = pt.diagonal(factor, axis1=-2, axis2=-1)
+    triangular = pt.all(np.tri(n, dtype=bool) | (pt.abs(factor) <= tolerance), axis=(-2, -1))
+    unit_rows = pt.abs(pt.sqr(factor).sum(axis=-1) - 1) <= tolerance
+    return diagonal, triangular & pt.all(unit_rows & (diagonal > 0), axis=-1)
+
+
+def _matrix_diagonal(matrix: TensorVariable, n: int) -> tuple[TensorVariable, TensorVariable]:
+    """The diagonal of each matrix's factor, and whether it is a correlation matrix."""
+    tolerance = rounding_tolerance(matrix.dtype)
+    symmetric = pt.all(pt.abs(matrix - matrix.mT) <= tolerance, axis=(-2, -1))
+    unit = pt.abs(pt.diagonal(matrix, axis1=-2, axis2=-1) - 1) <= tolerance
+    # A failed factorisation gives NaN, which fails the comparison.
+    diagonal = pt.diagonal(pt.linalg.cholesky(matrix), axis1=-2, axis2=-1)
+    return diagonal, symmetric & pt.all(unit & (diagonal > 0), axis=-1)

@@ -1,0 +1,66 @@
+"""Forward draws of the distributions, in each of PyTensor's backends."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import rv_size_is_none
+from pytensor.compile import optdb
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.tensor.random.basic import GammaRV, NormalRV
+
+from pymc_corrmh.generators import sample_correlation
+from pymc_corrmh.transforms import matrix_from_factor, smallest_diagonal
+
+
+def draw(
+    rng: np.random.Generator, size: Any, eta: np.ndarray, n: int, cholesky: bool, dtype: str
+) -> np.ndarray:
+    """Exact draws, with PyTensor's meaning of `size`."""
+    shape = eta.shape if size is None else tuple(size)
+    draws = sample_correlation(n, shape, eta=eta, cholesky=cholesky, rng=rng)
+    if draws.dtype == dtype:
+        return draws
+    draws = draws.astype(dtype)
+    if cholesky:
+        diagonal = np.einsum("...ii->...i", draws)
+        np.maximum(diagonal, smallest_diagonal(dtype), out=diagonal)
+    return draws
+
+
+def register_backends(op_type: type) -> None:
+    """Teach Numba and JAX to draw from `op_type`, by rewrites that touch no other op."""
+    # After the rewrite that lets a draw advance its generator in place, and before Numba's own.
+    numba_rewrite = in2out(node_rewriter([op_type])(_as_whole_batch))
+    optdb.register("corrmh_numba_draws", numba_rewrite, "numba", position=90)
+    # Early, so that JAX's own rewrites see the result.
+    jax_rewrite = in2out(node_rewriter([op_type])(_as_normals_and_gammas))
+    optdb.register("corrmh_jax_draws", jax_rewrite, "jax", position=0.05)
+
+
+def _as_whole_batch(fgraph: Any, node: Apply) -> list[Variable]:
+    """Numba would loop over a batch one matrix at a time, which forgoes the threads."""
+    # Imported late, because PyTensor's Numba backend is slow to load and adds warning filters.
+    from pymc_corrmh._numba_draws import BatchDraw
+
+    op, (rng, size, _, eta) = node.op, node.inputs
+    size = eta.shape if rv_size_is_none(size) else size
+    batch_draw = BatchDraw(op.n, op.cholesky, op.dtype, eta.ndim, op.inplace)
+    return Apply(batch_draw, [rng, size, eta], [out.type() for out in node.outputs]).outputs
+
+
+def _as_normals_and_gammas(fgraph: Any, node: Apply) -> list[Variable]:
+    """JAX cannot call our generator, so state the same construction as a graph."""
+    op, (rng, size, _, eta) = node.op, node.inputs
+    n, rv = op.n, node.outputs[1]
+    batch = rv.type.shape[:-2]
+    if None in batch:
+        batch = tuple(eta.shape if rv_size_is_none(size) else size)
+    half_degrees = eta[..., None] + ((n - 1 - np.arange(n)) / 2).astype(eta.dtype)
+    rng, normals = NormalRV().make_node(rng, (*batch, n, n), 0.0, 1.0).outputs
+    rng, gammas = GammaRV().make_node(rng, (*batch, n), half_degrees, 2.0).outputs
+    diagonal = pt.maximum(pt.sqrt(gammas), smallest_diagonal(rv.dtype))
+    rows = normals * np.tri(n, k=-1) + diagonal[..., None] * np.eye(n)
+    factor = (rows / pt.sqrt(pt.sqr(rows).sum(axis=-1, keepdims=True))).astype(rv.dtype)
+    return [rng, factor if op.cholesky else matrix_from_factor(factor, n)]

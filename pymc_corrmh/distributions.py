@@ -1,0 +1,248 @@
+"""The uniform (LKJ) distribution of a correlation matrix, and of its Cholesky factor."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import convert_dims, convert_shape, rv_size_is_none
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_corrmh._checks import positive_numbers
+from pymc_corrmh._compat import default_transform_dispatch, logp_dispatch, support_point_dispatch
+from pymc_corrmh._density import log_density
+from pymc_corrmh._dimension import (
+    Claim,
+    current_value,
+    guarded_size,
+    is_constant,
+    last_two,
+    settle_n,
+    with_guard_of,
+)
+from pymc_corrmh._draws import draw, register_backends
+from pymc_corrmh._support import valid_factors, valid_matrices
+from pymc_corrmh.transforms import (
+    CorrelationCholeskyTransform,
+    CorrelationTransform,
+    PartialCorrelationTransform,
+)
+
+
+class _CorrelationRV(RandomVariable):
+    """Inputs are (rng, size, n, eta). The input n is only for printing: `self.n` sets the shape."""
+
+    __props__ = (*RandomVariable.__props__, "n")
+    signature = "(),()->(n,n)"
+    dtype = "floatX"
+    cholesky: ClassVar[bool]
+
+    def __init__(self, n: int, **kwargs: Any) -> None:
+        self.n = n
+        super().__init__(**kwargs)
+
+    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple:
+        return (pt.constant(self.n, dtype="int64"),) * 2
+
+    def rng_fn(self, rng: np.random.Generator, n: Any, eta: np.ndarray, size: Any) -> np.ndarray:
+        return draw(rng, size, eta, self.n, self.cholesky, self.dtype)
+
+
+class UniformCorrelationRV(_CorrelationRV):
+    """The op behind `UniformCorrelation`."""
+
+    name = "uniform_correlation"
+    cholesky = False
+    _print_name = ("UniformCorrelation", r"\operatorname{UniformCorrelation}")
+
+
+class UniformCorrelationCholeskyRV(_CorrelationRV):
+    """The op behind `UniformCorrelationCholesky`."""
+
+    name = "uniform_correlation_cholesky"
+    cholesky = True
+    _print_name = ("UniformCorrelationCholesky", r"\operatorname{UniformCorrelationCholesky}")
+
+
+register_backends(_CorrelationRV)
+
+
+def _batch_shape(size: Variable, eta: TensorVariable) -> tuple:
+    return tuple(eta.shape if rv_size_is_none(size) else size)
+
+
+@logp_dispatch.register(_CorrelationRV)
+def _logp(
+    op: _CorrelationRV, values: Sequence[TensorVariable], *inputs: Variable, **kwargs: Any
+) -> TensorVariable:
+    [value], (_, size, _, eta) = values, inputs
+    return with_guard_of(size, log_density(value, op.n, eta, cholesky=op.cholesky))
+
+
+@support_point_dispatch.register(_CorrelationRV)
+def _identity(op: _CorrelationRV, rv: TensorVariable, *inputs: Variable) -> TensorVariable:
+    _, size, _, eta = inputs
+    identity = pt.alloc(np.eye(op.n, dtype=rv.dtype), *_batch_shape(size, eta), op.n, op.n)
+    return with_guard_of(size, identity)
+
+
+@default_transform_dispatch.register(_CorrelationRV)
+def _transform(op: _CorrelationRV, rv: TensorVariable) -> PartialCorrelationTransform:
+    eta = rv.owner.inputs[-1]
+    # Scaling by a variable eta would change the matrix whenever another step method moved eta.
+    known = current_value(eta) if is_constant(eta) else None
+    transform = CorrelationCholeskyTransform if op.cholesky else CorrelationTransform
+    if known is None:
+        return transform(op.n)
+    return transform(op.n, known.item() if known.size == 1 else known)
+
+
+def _checked_eta(eta: Any) -> TensorVariable:
+    if isinstance(eta, list | tuple) and any(isinstance(entry, Variable) for entry in eta):
+        eta = pt.stack(eta)
+    if not isinstance(eta, Variable):
+        return pt.constant(positive_numbers("eta", eta).astype(pytensor.config.floatX))
+    if (known := current_value(eta)) is not None:
+        positive_numbers("eta", known)
+    return pt.as_tensor_variable(eta).astype(pytensor.config.floatX)
+
+
+def _check_eta_fits(eta: TensorVariable, rv: TensorVariable) -> None:
+    batch = rv.type.shape[:-2]
+    for length, wanted in zip(eta.type.shape[::-1], batch[::-1], strict=False):
+        if length not in (None, 1) and wanted not in (None, length):
+            raise ValueError(
+                f"`eta` has shape {eta.type.shape}, which does not broadcast to the batch shape "
+                f"{batch}. Give one eta, or one for each matrix."
+            )
+
+
+class _CorrelationDistribution(pm.Continuous):
+    """The argument handling that the two distributions share."""
+
+    def __new__(
+        cls,
+        name: str,
+        n: Any = None,
+        eta: Any = 1.0,
+        *,
+        dims: Any = None,
+        initval: Any = None,
+        observed: Any = None,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        dtype = kwargs.get("dtype") or pytensor.config.floatX
+        claims: list[Claim] = []
+        model = pm.Model.get_context(error_if_none=False)
+        if dims is not None and model is not None:
+            names = last_two("dims", convert_dims(dims))
+            lengths = model.dim_lengths
+            claims += [Claim("dims", lengths[name]) for name in names if name in lengths]
+        if observed is not None:
+            observed = cls._checked_value("observed", observed, dtype)
+            claims.append(Claim("observed", observed.shape[-1]))
+        if initval is not None and not isinstance(initval, str):
+            initval = cls._checked_value("initval", initval, dtype)
+            claims.append(Claim("initval", initval.shape[-1]))
+        return super().__new__(
+            cls,
+            name,
+            n,
+            eta,
+            dims=dims,
+            initval=initval,
+            observed=observed,
+            claims=claims,
+            **kwargs,
+        )
+
+    @classmethod
+    def dist(cls, n: Any = None, eta: Any = 1.0, **kwargs: Any) -> TensorVariable:
+        """Create the random variable outside a model. Takes `shape` or `size`."""
+        claims = [] if n is None else [Claim("n", n)]
+        claims += kwargs.pop("claims", [])
+        if (shape := convert_shape(kwargs.get("shape"))) is not None:
+            claims += [Claim("shape", length) for length in last_two("shape", shape)]
+        n, changeable = settle_n(claims)
+        return super().dist([n, _checked_eta(eta)], changeable=changeable, **kwargs)
+
+    @classmethod
+    def _build(
+        cls,
+        n: int,
+        eta: TensorVariable,
+        *,
+        changeable: Sequence[Variable],
+        size: Any = None,
+        rng: Variable | None = None,
+        dtype: str | None = None,
+    ) -> TensorVariable:
+        if changeable:
+            size = guarded_size(tuple(eta.shape) if size is None else size, n, changeable)
+        if rng is None:
+            rng = pytensor.shared(np.random.default_rng())
+        rv = cls.rv_type(n, dtype=dtype).make_node(rng, size, n, eta).default_output()
+        _check_eta_fits(eta, rv)
+        return rv
+
+    @classmethod
+    def _checked_value(cls, argument: str, value: Any, dtype: str) -> Any:
+        valid = valid_factors if cls.rv_type.cholesky else valid_matrices
+        if not isinstance(value, Variable):
+            return valid(f"`{argument}`", value, dtype)
+        if (known := current_value(value)) is not None:
+            valid(f"`{argument}`", known, dtype)
+        return value
+
+
+class UniformCorrelation(_CorrelationDistribution):
+    """A correlation matrix R, with density proportional to det(R) ** (eta - 1).
+
+    Parameters
+    ----------
+    name : str
+        The name of the variable in the model.
+    n : int, optional
+        The number of rows and columns. It can be left to `dims`, `shape` or `observed`.
+    eta : float, array or tensor, default 1
+        Positive. 1 is uniform over all correlation matrices, and larger values favour the
+        identity, as in the LKJ distribution. An array gives a batch of matrices.
+    **kwargs
+        As for any PyMC distribution: `dims`, `shape`, `size`, `initval`, `observed` and so on.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     R = UniformCorrelation("R", n=3)
+    ...     pm.MvNormal("y", mu=0, cov=R, observed=standardised_data)
+    """
+
+    rv_type = UniformCorrelationRV
+
+    @classmethod
+    def rv_op(cls, *args: Any, **kwargs: Any) -> TensorVariable:
+        return cls._build(*args, **kwargs)
+
+
+class UniformCorrelationCholesky(_CorrelationDistribution):
+    """The lower Cholesky factor L of a `UniformCorrelation` matrix R = L @ L.T.
+
+    Takes the same arguments. Its logp is a density on the entries below the diagonal.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     L = UniformCorrelationCholesky("L", n=3)
+    ...     sd = pm.HalfNormal("sd", shape=3)
+    ...     pm.MvNormal("y", mu=0, chol=sd[:, None] * L, observed=data)
+    """
+
+    rv_type = UniformCorrelationCholeskyRV
+
+    @classmethod
+    def rv_op(cls, *args: Any, **kwargs: Any) -> TensorVariable:
+        return cls._build(*args, **kwargs)

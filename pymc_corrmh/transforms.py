@@ -1,0 +1,143 @@
+"""Maps between correlation matrices, or their factors, and unconstrained vectors.
+
+A vector holds atanh(z) / scale for each canonical partial correlation z, in the order of
+`np.tril_indices(n, -1)`. The factor is L[k, j] = z[k, j] * prod(sqrt(1 - z[k, :j] ** 2)), with
+z[k, k] = 1. Under LKJ(eta) the entries are independent, and `scale` gives each unit variance.
+"""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pymc.logprob.transforms import Transform
+from pytensor.graph.basic import Constant, equal_computations
+from pytensor.tensor import TensorVariable
+from scipy.special import polygamma
+
+from pymc_corrmh._compat import TransformedValue
+from pymc_corrmh._support import valid_factors, valid_matrices
+
+# Below this eta the prior is so wide that a start jittered by its sd is nearly singular.
+_SMALLEST_SCALING_ETA = 0.5
+
+# Beyond this, log cosh is linear to double precision. Up to it, sinh² fits in single precision.
+_LINEAR_TAIL = 20.0
+
+
+def smallest_diagonal(dtype: Any) -> float:
+    """The floor on a factor's diagonal, which keeps its square above zero."""
+    return float(np.sqrt(np.finfo(dtype).tiny))
+
+
+def matrix_from_factor(factor: TensorVariable, n: int) -> TensorVariable:
+    """Return L @ L.T, exactly symmetric and with a diagonal of exactly 1."""
+    lower = (factor @ factor.mT) * np.tri(n, k=-1, dtype=factor.dtype)
+    return lower + lower.mT + np.eye(n, dtype=factor.dtype)
+
+
+def _log_sech(x: TensorVariable) -> TensorVariable:
+    """log(1 / cosh(x)), accurate at every magnitude and smooth at zero."""
+    inner = pt.clip(x, -_LINEAR_TAIL, _LINEAR_TAIL)
+    return -0.5 * pt.log1p(pt.sqr(pt.sinh(inner))) - pt.abs(x - inner)
+
+
+class PartialCorrelationTransform(Transform):
+    """What the two transforms share. `eta` only sets `scale`: any value gives a valid transform."""
+
+    ndim_supp = 2
+
+    def __init__(self, n: int, eta: ArrayLike = 1.0) -> None:
+        self.n = n
+        self.rows, self.columns = np.tril_indices(n, -1)
+        floored = np.maximum(np.asarray(eta, dtype=np.float64), _SMALLEST_SCALING_ETA)
+        beta_shape = floored[..., None] + (n - 2 - np.arange(n - 1)) / 2
+        self.scale = np.sqrt(polygamma(1, beta_shape) / 2)[..., self.columns]
+
+    def log_shrinkage(self, value: TensorVariable) -> TensorVariable:
+        """log sqrt(1 - z²) for each entry. Those of row k add up to log L[k, k]."""
+        return _log_sech(self._atanh_partials(value))
+
+    def _atanh_partials(self, value: TensorVariable) -> TensorVariable:
+        value = pt.as_tensor_variable(value)
+        return value * self.scale.astype(value.dtype)
+
+    def _to_factor(self, value: TensorVariable) -> TensorVariable:
+        x = self._atanh_partials(value)
+        zeros = pt.zeros((*tuple(x.shape)[:-1], self.n, self.n), dtype=x.dtype)
+        partials = zeros[..., self.rows, self.columns].set(pt.tanh(x))
+        # Shifted by one column, so that the running sum covers only the earlier entries.
+        shrinkage = zeros[..., self.rows, self.columns + 1].set(_log_sech(x))
+        floor = np.asarray(smallest_diagonal(x.dtype), dtype=x.dtype)
+        remaining = pt.maximum(pt.exp(pt.cumsum(shrinkage, axis=-1)), floor)
+        return (partials + np.eye(self.n, dtype=x.dtype)) * remaining
+
+    def _from_factor(self, factor: TensorVariable) -> TensorVariable:
+        # Summing from the diagonal avoids the cancellation in 1 - sum(earlier entries ** 2).
+        tails = pt.cumsum(pt.sqr(factor)[..., ::-1], axis=-1)[..., ::-1]
+        remaining = pt.sqrt(tails[..., self.rows, self.columns + 1])
+        x = pt.arcsinh(factor[..., self.rows, self.columns] / remaining)
+        value = x / self.scale.astype(x.dtype)
+        return pt.specify_shape(value, (*factor.type.shape[:-2], self.rows.size))
+
+    def _log_jacobian(self, value: TensorVariable, powers: np.ndarray) -> TensorVariable:
+        shrinkage = self.log_shrinkage(value)
+        terms = shrinkage * powers.astype(shrinkage.dtype)
+        return terms.sum(axis=-1) + np.log(self.scale).sum(axis=-1).astype(shrinkage.dtype)
+
+    def _labelled(self, constrained: TensorVariable) -> TensorVariable:
+        """Leave the mark that `unconstrained_source` looks for."""
+        constrained.tag.correlation_transform = self
+        return constrained
+
+
+class CorrelationCholeskyTransform(PartialCorrelationTransform):
+    """The default transform of `UniformCorrelationCholesky`."""
+
+    name = "corr_chol"
+
+    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        value = pt.as_tensor_variable(value)
+        if isinstance(value, Constant):  # The only sight we get of `pm.sample(initvals=...)`.
+            valid_factors("An entry of `initvals`", value.data, value.dtype)
+        return self._from_factor(value)
+
+    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return self._labelled(self._to_factor(value))
+
+    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        # Two powers from tanh, and one from each later free entry of the row.
+        return self._log_jacobian(value, self.rows - self.columns + 1)
+
+
+class CorrelationTransform(PartialCorrelationTransform):
+    """The default transform of `UniformCorrelation`."""
+
+    name = "corr"
+
+    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        value = pt.as_tensor_variable(value)
+        if isinstance(value, Constant):  # The only sight we get of `pm.sample(initvals=...)`.
+            valid_matrices("An entry of `initvals`", value.data, value.dtype)
+        return self._from_factor(pt.linalg.cholesky(value))
+
+    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return self._labelled(matrix_from_factor(self._to_factor(value), self.n))
+
+    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        # The factor's powers, and n - 1 - row more from L -> L @ L.T.
+        return self._log_jacobian(value, self.n - self.columns)
+
+
+def unconstrained_source(
+    value: TensorVariable,
+) -> tuple[PartialCorrelationTransform, TensorVariable] | None:
+    """The transform and the vector from which PyMC built `value`, if the transform is ours."""
+    if value.owner is None or not isinstance(value.owner.op, TransformedValue):
+        return None
+    constrained, vector = value.owner.inputs
+    transform = getattr(constrained.tag, "correlation_transform", None)
+    # The mark alone is not proof: a user may have chained another transform to ours.
+    if transform is None or not equal_computations([transform.backward(vector)], [constrained]):
+        return None
+    return transform, vector
