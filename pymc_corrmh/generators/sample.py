@@ -24,7 +24,7 @@ INDEPENDENT_METHODS: dict[str, FillFactors] = {
 METHODS = (*INDEPENDENT_METHODS, "metropolis")
 
 # Each block has its own random stream, so changing this changes the draws of a seed.
-ENTRIES_PER_BLOCK = 2**19
+ENTRIES_PER_BLOCK = 2**18
 
 
 def sample_correlation(
