@@ -1,0 +1,76 @@
+"""Turn a Gaussian term into cells: groups of observations with one matrix and one mean."""
+
+from functools import partial
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_corrmh.model.gaussian import GaussianTerm
+from pymc_corrmh.model.reader import Derived, ModelReader
+from pymc_corrmh.model.vectors import FreeVectors
+from pymc_corrmh.moves.informed.cells import Cell
+
+# A free scale or mean of a term, and the graph of the positions of its entries.
+Use = tuple[FreeVectors, Variable] | None
+
+
+def cells_of(
+    reader: ModelReader, term: GaussianTerm, scale: Use, mean: Use
+) -> Derived[list[Cell]]:
+    graphs = [
+        term.value,
+        term.which,
+        scale[1] if scale else term.scale,
+        mean[1] if mean else term.mean,
+        pt.constant(np.inf) if term.nu is None else term.nu,
+    ]
+    group = partial(_group, scale and scale[0], mean and mean[0], term.nu is not None)
+    return Derived(reader, graphs, group)
+
+
+def _group(
+    free_scale: FreeVectors | None,
+    free_mean: FreeVectors | None,
+    student: bool,
+    value: np.ndarray,
+    which: np.ndarray,
+    scale: np.ndarray,
+    mean: np.ndarray,
+    nu: np.ndarray,
+) -> list[Cell]:
+    batch, n = value.shape[:-1], value.shape[-1]
+    value = value.astype(np.float64)
+    units, slots = np.ones((1, n)), np.zeros((), int)
+    unit_rows = np.zeros((), int)
+    if free_scale and np.any(free_scale.rows_of(scale) != which):
+        raise free_scale.regrouped()
+    if not free_mean:
+        value = (value - mean) / (1.0 if free_scale else scale)
+    else:
+        slots = free_mean.rows_of(mean)
+        if not free_scale:
+            units = np.broadcast_to(scale, (*scale.shape[:-1], n)).reshape(-1, n).astype(float)
+            unit_rows = np.arange(len(units)).reshape(scale.shape[:-1])
+
+    observations = value.reshape(-1, n)
+    nu = np.broadcast_to(nu, batch).ravel().astype(float) if student else nu
+    labels = which, slots, unit_rows
+    if all(label.size == 1 for label in labels):
+        groups = [([label.item() for label in labels], np.arange(len(observations)))]
+    else:
+        keys = np.stack([np.broadcast_to(label, batch).ravel() for label in labels])
+        order = np.lexsort(keys)
+        starts = np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1
+        groups = [(keys[:, at[0]].tolist(), at) for at in np.split(order, starts) if at.size]
+    return [
+        Cell(
+            matrix,
+            slot if free_mean else None,
+            observations[members],
+            units[unit_row],
+            nu[members] if student else None,
+        )
+        for (matrix, slot, unit_row), members in groups
+        if members.size
+    ]

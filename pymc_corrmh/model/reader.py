@@ -1,0 +1,147 @@
+"""Evaluate parts of a model at the sampler's current point."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import graph_inputs
+
+from pymc_corrmh._compat_step import replace_rvs_by_values, transformed_conditional_logp
+from pymc_corrmh.model.graph import interpret, sources
+
+Point = dict[str, np.ndarray]
+Built = TypeVar("Built")
+
+
+class ModelReader:
+    """Answers what depends on what. A term is a random variable or a Potential."""
+
+    def __init__(self, model: pm.Model, start: Point, compile_kwargs: Mapping[str, Any]) -> None:
+        self.model, self.start, self.compile_kwargs = model, start, compile_kwargs
+
+    @cached_property
+    def _sources_of_terms(self) -> dict[Variable, set[Variable]]:
+        terms = self.model.basic_RVs + self.model.potentials
+        logps = self.model.logp(terms, sum=False)
+        return {term: sources([logp]) for term, logp in zip(terms, logps, strict=True)}
+
+    def terms_reading(self, rv: Variable) -> list[Variable]:
+        """The other terms whose log density depends on `rv`."""
+        value = self.model.rvs_to_values[rv]
+        found = self._sources_of_terms.items()
+        return [term for term, inputs in found if value in inputs and term is not rv]
+
+    def free_variables_in(self, graphs: Sequence[Variable]) -> list[Variable]:
+        """The free variables that the graphs read, directly or through a transform's bounds."""
+        inputs = sources(self.model.replace_rvs_by_values(graphs))
+        return [rv for rv in self.model.free_RVs if self.model.rvs_to_values[rv] in inputs]
+
+    def at_start(self, graphs: Sequence[Variable]) -> list[np.ndarray]:
+        """Evaluate the graphs at the initial point."""
+        return _interpret(self.model.replace_rvs_by_values(graphs), self.model.value_vars, self.start)
+
+    def compile(self, inputs: Sequence[Variable], outputs: Any) -> "PointFunction":
+        """Compile a function of `inputs`, and of whichever value variables the outputs need."""
+        used = set(graph_inputs(outputs if isinstance(outputs, list) else [outputs]))
+        values = [value for value in self.model.value_vars if value in used]
+        options = {"on_unused_input": "ignore", **self.compile_kwargs}
+        with self.model:
+            function = pm.compile([*inputs, *values], outputs, **options)
+        function.trust_input = True
+        return PointFunction(function, [(value.name, value.dtype) for value in values])
+
+    def log_density(
+        self,
+        terms: Sequence[Variable],
+        inputs: Sequence[Variable],
+        given: Mapping[Variable, Variable],
+        extra: Sequence[Variable] = (),
+    ) -> "PointFunction":
+        """Compile the sum of `terms` and `extra`, with each variable in `given` set from `inputs`.
+
+        Those variables lose their transforms, so no Jacobian of theirs enters.
+        """
+        model = self.model
+        stand_ins = {rv: rv.type(name=rv.name) for rv in given}
+        maps = {
+            "rvs_to_values": model.rvs_to_values | stand_ins,
+            "rvs_to_transforms": model.rvs_to_transforms | dict.fromkeys(given),
+        }
+        rvs = [term for term in terms if term in model.basic_RVs]
+        potentials = [term for term in terms if term not in rvs]
+        logps = transformed_conditional_logp(rvs, **maps) if rvs else []
+        logps += replace_rvs_by_values([*potentials, *extra], **maps)
+        total = pt.add(0.0, *(logp.sum() for logp in logps))
+        for rv in given:
+            if model.rvs_to_values[rv] in sources([total]):
+                raise ValueError(
+                    f"A term of the model reads the value variable of {rv.name!r}. "
+                    f"Write it in terms of {rv.name!r} itself."
+                )
+        values = {
+            stand_ins[rv]: rv.type.filter_variable(value.astype(rv.dtype), allow_convert=True)
+            for rv, value in given.items()
+        }
+        return self.compile(inputs, graph_replace(total, values, strict=False))
+
+
+class PointFunction:
+    """A compiled function whose last arguments come from a point."""
+
+    def __init__(self, function: Callable, from_point: list[tuple[str, str]]) -> None:
+        self._function, self._from_point = function, from_point
+
+    def bind(self, point: Point, *arrays: np.ndarray) -> Callable[[], Any]:
+        """Fix the arguments. Later changes inside `arrays` show in the result."""
+        values = [np.asarray(point[name], dtype) for name, dtype in self._from_point]
+        return partial(self._function, *arrays, *values)
+
+
+class Derived(Generic[Built]):
+    """`build(*arrays)` for the current values of some graphs, redone only when they can change."""
+
+    def __init__(
+        self, reader: ModelReader, graphs: Sequence[Variable], build: Callable[..., Built]
+    ) -> None:
+        self._build, self._value_vars = build, reader.model.value_vars
+        graphs = reader.model.replace_rvs_by_values(graphs)
+        self._varies = [bool(sources([graph]) & set(self._value_vars)) for graph in graphs]
+        varying = [graph for graph, varies in zip(graphs, self._varies, strict=True) if varies]
+        self._function = reader.compile([], varying) if varying else None
+        self._fixed = [graph for graph in graphs if graph not in varying]
+        self._data = [x for x in graph_inputs(self._fixed) if isinstance(x, SharedVariable)]
+        self._data_seen: list[np.ndarray] | None = None
+        self._fixed_values: list[np.ndarray] = []
+        self._built: Built
+
+    def forget(self) -> None:
+        """Read the data again, in case an array was changed in place."""
+        if self._data:
+            self._data_seen = None
+
+    def __call__(self, point: Point) -> Built:
+        data = [shared.get_value(borrow=True) for shared in self._data]
+        stale = self._data_seen is None or any(
+            now is not seen for now, seen in zip(data, self._data_seen, strict=True)
+        )
+        if stale:
+            self._fixed_values = _interpret(self._fixed, self._value_vars, point)
+        if stale or self._function:
+            fixed = iter(self._fixed_values)
+            varying = iter(self._function.bind(point)() if self._function else ())
+            arrays = [np.asarray(next(varying if varies else fixed)) for varies in self._varies]
+            self._built, self._data_seen = self._build(*arrays), data
+        return self._built
+
+
+def _interpret(
+    graphs: Sequence[Variable], value_vars: Sequence[Variable], point: Point
+) -> list[np.ndarray]:
+    values = {value: np.asarray(point[value.name], value.dtype) for value in value_vars}
+    return interpret(graphs, values) if graphs else []

@@ -1,0 +1,95 @@
+"""Read and write the free scales or means, and tabulate their priors."""
+
+from collections.abc import Collection, Sequence
+from functools import partial
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_corrmh.model.codecs import Bounded
+from pymc_corrmh.model.companions import Companion, bounds
+from pymc_corrmh.model.families import FAMILIES
+from pymc_corrmh.model.reader import Derived, ModelReader, Point
+from pymc_corrmh.numerics.priors import LOWER, UPPER, flat_priors
+
+
+def has_closed_form(reader: ModelReader, prior: Variable, moved: Collection[Variable]) -> bool:
+    """Whether a table gives the prior exactly, and stays valid while `moved` change."""
+    if type(prior.owner.op) not in FAMILIES:
+        return False
+    parameters = prior.owner.op.dist_params(prior.owner)
+    return not any(rv in moved for rv in reader.free_variables_in(parameters))
+
+
+def prior_table(
+    reader: ModelReader, prior: Variable, shape: tuple[int, ...], exact: bool
+) -> Derived[np.ndarray]:
+    """The coefficients of each entry's prior, flattened; or flat priors, unless `exact`."""
+    op = prior.owner.op
+    parameters = op.dist_params(prior.owner) if exact else []
+    return Derived(reader, parameters, partial(_tabulate, type(op) if exact else None, shape))
+
+
+def _tabulate(family: type | None, shape: tuple[int, ...], *parameters: np.ndarray) -> np.ndarray:
+    table = flat_priors(shape)
+    if family is not None:
+        for column, value in FAMILIES[family](*(x.astype(float) for x in parameters)).items():
+            table[..., column] = value
+    return table.reshape(-1, table.shape[-1])
+
+
+class FreeVectors:
+    """A companion, which fills `rows` of the sampler's stack of scales or of means."""
+
+    def __init__(
+        self, reader: ModelReader, companion: Companion, rows: np.ndarray, exact: bool
+    ) -> None:
+        self.rv, self.rows, self.vectors = companion.rv, rows, companion.vectors
+        self.value = reader.model.rvs_to_values[self.rv]
+        self._shape = np.shape(reader.start[self.value.name])
+        # For each entry of the variable, its place in the flattened stack.
+        self._places = np.empty(self.vectors.size, int)
+        n = self.vectors.shape[1]
+        self._places[self.vectors] = rows[:, None] * n + np.arange(n)
+        self._prior = prior_table(reader, self.rv, self._shape, exact)
+        self._bounds = Derived(reader, bounds(reader, self.rv), self._flat_bounds)
+        self.inputs: Sequence[Derived] = (self._prior, self._bounds)
+
+    def _flat_bounds(self, *ends: np.ndarray) -> tuple[np.ndarray, np.ndarray, Bounded]:
+        lower, upper = (np.broadcast_to(end, self._shape).astype(float).ravel() for end in ends)
+        return lower, upper, Bounded(lower, upper)
+
+    def natural_value(self, stack: Variable) -> Variable:
+        """The graph of the variable's untransformed value."""
+        return pt.reshape(stack.ravel()[self._places], self._shape)
+
+    def rows_of(self, positions: np.ndarray) -> np.ndarray:
+        """The row of the stack for each vector of `positions`."""
+        n = self.vectors.shape[1]
+        rows, columns = np.divmod(self._places[positions.astype(int)], n)
+        if np.any(columns != np.arange(n)) or np.any(rows != rows[..., :1]):
+            raise self.regrouped()
+        return rows[..., 0]
+
+    def regrouped(self) -> ValueError:
+        return ValueError(
+            f"The shape or grouping of {self.rv.name!r} has changed. Make a new CholRowMetropolis()."
+        )
+
+    def read(self, point: Point, stack: np.ndarray, table: np.ndarray) -> Bounded:
+        """Fill its rows of `stack` and `table`; return the codec for `write`."""
+        value = np.asarray(point[self.value.name], dtype=np.float64)
+        if value.shape != self._shape:
+            raise self.regrouped()
+        lower, upper, codec = self._bounds(point)
+        stack.put(self._places, codec.decode(value.ravel()))
+        prior = self._prior(point).copy()
+        np.maximum(prior[:, LOWER], lower, out=prior[:, LOWER])
+        np.minimum(prior[:, UPPER], upper, out=prior[:, UPPER])
+        table.reshape(stack.size, -1)[self._places] = prior
+        return codec
+
+    def write(self, point: Point, stack: np.ndarray, codec: Bounded) -> None:
+        value = codec.encode(stack.take(self._places))
+        point[self.value.name] = value.reshape(self._shape).astype(self.value.dtype)

@@ -1,0 +1,23 @@
+"""What every sampler shares: its memory, its report, and the rule that tunes a step size."""
+
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+# All that one chain has learned. Samplers keep nothing else, so chains cannot leak into each other.
+Memory = dict[str, np.ndarray]
+Rate = TypeVar("Rate", float, np.ndarray)
+
+
+class Report(NamedTuple):
+    """One draw's statistics, each of shape (count, n - 1): the first row never moves."""
+
+    accept: np.ndarray
+    """The share of each row's proposals that were accepted."""
+    sigma: np.ndarray
+    """Each row's step size, or NaN for a move that has none."""
+
+
+def step_change(accepted: Rate, wanted: Rate | float, updates: int) -> Rate:
+    """The Robbins-Monro change of a log step size, towards the `wanted` acceptance rate."""
+    return (accepted - wanted) * (1.0 + updates / 5.0) ** -0.6

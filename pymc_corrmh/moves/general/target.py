@@ -1,0 +1,36 @@
+"""Metropolis decisions against a log density that is known only as a function."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+
+class Target:
+    """Wraps `log_density()`, which reads the arrays that `offer` changes in place."""
+
+    def __init__(self, log_density: Callable[[], float]) -> None:
+        self._log_density = log_density
+        self._current = self._evaluate()
+
+    def _evaluate(self) -> float:
+        try:
+            value = float(self._log_density())
+        except np.linalg.LinAlgError:
+            return -math.inf
+        # A chain that took +inf would never leave it.
+        return value if math.isfinite(value) else -math.inf
+
+    def offer(self, array: np.ndarray, where: Any, proposal: Any, margin: float) -> bool:
+        """Set array[where] = proposal, unless the log density falls by `margin` or more."""
+        if not margin > -math.inf:
+            return False
+        previous = array[where].copy()
+        array[where] = proposal
+        proposed = self._evaluate()
+        if proposed - self._current > -margin:
+            self._current = proposed
+            return True
+        array[where] = previous
+        return False

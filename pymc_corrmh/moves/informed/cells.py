@@ -1,0 +1,109 @@
+"""Observations that share a matrix and a mean, and their sufficient statistics."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_corrmh.numerics.jit import kernel
+from pymc_corrmh.numerics.linalg import gram_root, solve_lower
+
+
+class Summary(NamedTuple):
+    """What a normal likelihood needs to know of weighted observations."""
+
+    weight: float
+    centre: np.ndarray
+    root: np.ndarray
+    """The lower factor of the scatter matrix about `centre`."""
+
+
+class Cell:
+    """Observations with mean means[slot] and factor diag(units * scales[matrix]) factors[matrix].
+
+    `slot` is None for a mean of zero. `nu` has an entry for each observation, or is None for normal
+    data.
+    """
+
+    def __init__(
+        self,
+        matrix: int,
+        slot: int | None,
+        observations: np.ndarray,
+        units: np.ndarray,
+        nu: np.ndarray | None,
+    ) -> None:
+        self.matrix, self.slot, self.units, self.nu = matrix, slot, units, nu
+        self.rows = len(observations)
+        self.columns = np.array(observations.T, dtype=np.float64, order="C")
+
+    @cached_property
+    def summary(self) -> Summary:
+        return self.weighted(np.ones(self.rows))
+
+    def weighted(self, weights: np.ndarray) -> Summary:
+        return Summary(*_summarise(self.columns, weights))
+
+    def mean(self, means: np.ndarray) -> np.ndarray:
+        return np.zeros(len(self.units)) if self.slot is None else means[self.slot]
+
+    def chol(self, factors: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        return (self.units * scales[self.matrix])[:, None] * factors[self.matrix]
+
+    def distances(self, chol: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        """Squared Mahalanobis distances: one for each observation, or just their sum if normal."""
+        if self.nu is None:
+            return _squared_lengths(chol, _residuals(*self.summary, mean)).sum(keepdims=True)
+        return _squared_lengths(chol, self.columns - mean[:, None])
+
+
+def scatter_root(
+    cells: Sequence[tuple[Cell, Summary]], means: np.ndarray, n: int
+) -> np.ndarray:
+    """The lower factor of the scatter matrix of the residuals of `cells`, in their units."""
+    parts = [
+        _residuals(*summary, cell.mean(means)) / cell.units[:, None] for cell, summary in cells
+    ]
+    return gram_root(np.concatenate([np.empty((n, 0)), *parts], axis=1))
+
+
+@kernel
+def _summarise(columns: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    n, rows = columns.shape
+    total, multipliers = 0.0, np.empty(rows)
+    for i in range(rows):
+        total += weights[i]
+        multipliers[i] = math.sqrt(weights[i])
+    centre, centred = np.empty(n), np.empty((n, rows))
+    for j in range(n):
+        average = 0.0
+        for i in range(rows):
+            average += weights[i] * columns[j, i]
+        centre[j] = average = average / total
+        for i in range(rows):
+            centred[j, i] = multipliers[i] * (columns[j, i] - average)
+    return total, centre, gram_root(centred)
+
+
+@kernel
+def _residuals(weight: float, centre: np.ndarray, root: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """n + 1 columns with the same scatter matrix as the observations have about `mean`."""
+    n = centre.size
+    out = np.empty((n, n + 1))
+    for j in range(n):
+        for i in range(n):
+            out[j, i] = root[j, i]
+        out[j, n] = math.sqrt(weight) * (centre[j] - mean[j])
+    return out
+
+
+@kernel
+def _squared_lengths(chol: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    white = solve_lower(chol, columns)
+    out = np.zeros(white.shape[1])
+    for j in range(white.shape[0]):
+        for i in range(white.shape[1]):
+            out[i] += white[j, i] ** 2
+    return out

@@ -1,0 +1,191 @@
+"""Move a row of the factor together with the scales, as a regression on the earlier variables.
+
+With C = diag(scales) @ factor, the rows of inv(C) @ root would be independent, and standard normal
+left of the diagonal (Bartlett 1933), but for a tilt h on each variance. A row is proposed from
+that normal law, shifted by the gradient of the tilt. Later rows keep their own regressions.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_corrmh.numerics.jit import kernel
+from pymc_corrmh.numerics.linalg import add_row, dot, scale_row, solve_lower, split_lengths
+from pymc_corrmh.numerics.priors import POWER, log_prior, log_prior_slope
+from pymc_corrmh.numerics.slice_sampling import slice_sampler
+from pymc_corrmh.numerics.sphere import accepts
+
+# The rows of the scratch array.
+CHANGE, PULL, CENTRE, PROPOSED, VARIANCE, NEW_VARIANCE = range(6)
+
+
+@kernel
+def sweep(
+    rng: np.random.Generator,
+    factor: np.ndarray,
+    scales: np.ndarray,
+    root: np.ndarray,
+    rows: int,
+    eta: float,
+    priors: np.ndarray,
+    sigma: np.ndarray,
+    backwards: bool,
+) -> np.ndarray:
+    """Update every row; return which proposals were accepted.
+
+    `sigma[k - 1]`, at most 1, is the share of fresh noise in row k's proposal. Tossing a coin for
+    `backwards` makes the sweep reversible.
+    """
+    n = scales.size
+    chol, tilt, work = factor.copy(), priors.copy(), np.zeros((6, n))
+    full_rank = rows >= n
+    for j in range(n):
+        scale_row(chol, j, scales[j])
+        tilt[j, POWER] -= n + 2.0 * eta - 2.0
+        work[VARIANCE, j] = scales[j] ** 2
+        full_rank &= root[j, j] ** 2 > 1e-24 * dot(root, j, root, j, n)
+    white = solve_lower(chol, root)
+    inverse, spread = np.zeros((n, n)), np.zeros(n + 1)
+    if backwards and full_rank:
+        for k in range(n):
+            _extend_inverse(white, k, inverse, spread)
+
+    accepted = np.zeros(n - 1)
+    for step in range(n):
+        k = n - 1 - step if backwards else step
+        if backwards:
+            _move_residual_sd(rng, k, chol, white, tilt, work, rows, eta)
+        if k > 0 and full_rank:
+            accepted[k - 1] = _move_coefficients(
+                rng, k, chol, white, inverse, spread[k] / k, tilt, work, sigma[k - 1]
+            )
+        if not backwards:
+            _move_residual_sd(rng, k, chol, white, tilt, work, rows, eta)
+            if full_rank:
+                _extend_inverse(white, k, inverse, spread)
+    split_lengths(chol, factor, scales)
+    return accepted
+
+
+@kernel
+def _extend_inverse(white: np.ndarray, k: int, inverse: np.ndarray, spread: np.ndarray) -> None:
+    """Fill row k of inv(white), and the running sum of its squares."""
+    for j in range(k):
+        add_row(inverse, k, -white[k, j] / white[k, k], inverse, j, j + 1)
+    inverse[k, k] = 1.0 / white[k, k]
+    spread[k + 1] = spread[k] + dot(inverse, k, inverse, k, k + 1)
+
+
+@kernel
+def _aim(
+    k: int,
+    chol: np.ndarray,
+    inverse: np.ndarray,
+    spread: float,
+    tilt: np.ndarray,
+    work: np.ndarray,
+    variances: int,
+) -> tuple[float, float]:
+    """Linearise the tilt where row k has changed by work[CHANGE].
+
+    Writes its gradient to work[CENTRE]. Returns its log, and the precision that it adds.
+    """
+    log_tilt, bend = 0.0, 0.0
+    for i in range(k):
+        work[PULL, i] = 0.0
+    for j in range(k, chol.shape[0]):
+        scale, follow = math.sqrt(work[variances, j]), chol[j, k] / chol[k, k]
+        log_tilt += log_prior(tilt, j, scale)
+        weight = follow * log_prior_slope(tilt, j, scale) / scale
+        add_row(work, PULL, weight, chol, j, k)
+        bend += weight * follow
+    for i in range(k):
+        work[PULL, i] += bend * work[CHANGE, i]
+    for i in range(k):
+        work[CENTRE, i] = -chol[k, k] * dot(inverse, i, work, PULL, i + 1)
+    return log_tilt, max(0.0, -bend * spread * chol[k, k] ** 2)
+
+
+@kernel
+def _move_coefficients(
+    rng: np.random.Generator,
+    k: int,
+    chol: np.ndarray,
+    white: np.ndarray,
+    inverse: np.ndarray,
+    spread: float,
+    tilt: np.ndarray,
+    work: np.ndarray,
+    sigma: float,
+) -> bool:
+    n, residual_sd, keep = chol.shape[0], chol[k, k], math.sqrt(1.0 - sigma * sigma)
+    for i in range(k):
+        work[CHANGE, i] = 0.0
+    old_tilt, added = _aim(k, chol, inverse, spread, tilt, work, VARIANCE)
+    log_ratio = -old_tilt - 0.5 * k * math.log1p(added)
+    for i in range(k):
+        old, noise = white[k, i], rng.standard_normal()
+        centre = (work[CENTRE, i] + added * old) / (1.0 + added)
+        new = centre + keep * (old - centre) + sigma * noise / math.sqrt(1.0 + added)
+        work[PROPOSED, i] = new
+        add_row(work, CHANGE, -residual_sd * (new - old), inverse, i, i + 1)
+        log_ratio += 0.5 * (noise * noise + old * old - new * new)
+
+    change_squared = dot(work, CHANGE, work, CHANGE, k)
+    for j in range(k, n):
+        follow = chol[j, k] / residual_sd
+        growth = 2.0 * dot(chol, j, work, CHANGE, k) + follow * change_squared
+        work[NEW_VARIANCE, j] = work[VARIANCE, j] + follow * growth
+    new_tilt, added = _aim(k, chol, inverse, spread, tilt, work, NEW_VARIANCE)
+    log_ratio += new_tilt + 0.5 * k * math.log1p(added)
+    for i in range(k):
+        new = work[PROPOSED, i]
+        centre = (work[CENTRE, i] + added * new) / (1.0 + added)
+        way_back = (white[k, i] - centre - keep * (new - centre)) / sigma
+        log_ratio -= 0.5 * (1.0 + added) * way_back * way_back
+
+    if not accepts(rng, log_ratio):
+        return False
+    for i in range(k):
+        white[k, i] = work[PROPOSED, i]
+    for j in range(k, n):
+        add_row(chol, j, chol[j, k] / residual_sd, work, CHANGE, k)
+        work[VARIANCE, j] = work[NEW_VARIANCE, j]
+    return True
+
+
+@kernel
+def _log_stretch_density(log_stretch: float, arguments: tuple) -> float:
+    """The density of the log of a factor on the residual variance of row k."""
+    k, chol, tilt, work, power, misfit = arguments
+    stretch = math.exp(log_stretch)
+    total = power * log_stretch - 0.5 * misfit / stretch
+    for j in range(k, chol.shape[0]):
+        total += log_prior(tilt, j, math.sqrt(work[NEW_VARIANCE, j] + stretch * chol[j, k] ** 2))
+    return total
+
+
+_draw_log_stretch = slice_sampler(_log_stretch_density)
+
+
+@kernel
+def _move_residual_sd(
+    rng: np.random.Generator,
+    k: int,
+    chol: np.ndarray,
+    white: np.ndarray,
+    tilt: np.ndarray,
+    work: np.ndarray,
+    rows: int,
+    eta: float,
+) -> None:
+    n = chol.shape[0]
+    for j in range(k, n):
+        work[NEW_VARIANCE, j] = max(0.0, work[VARIANCE, j] - chol[j, k] ** 2)
+    power = eta - 0.5 * rows + (n - 1 - k)
+    arguments = (k, chol, tilt, work, power, dot(white, k, white, k, k + 1))
+    stretch = math.exp(0.5 * _draw_log_stretch(rng, 6.0 / math.sqrt(rows + 2.0), 20, arguments))
+    scale_row(white, k, 1.0 / stretch)
+    for j in range(k, n):
+        chol[j, k] *= stretch
+        work[VARIANCE, j] = work[NEW_VARIANCE, j] + chol[j, k] ** 2

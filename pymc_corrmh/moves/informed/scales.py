@@ -1,0 +1,87 @@
+"""Slice sample the scales, keeping the correlations."""
+
+import math
+
+import numpy as np
+
+from pymc_corrmh.numerics.jit import kernel
+from pymc_corrmh.numerics.linalg import add_row, dot, invert_lower, product, scale_row
+from pymc_corrmh.numerics.priors import log_prior
+from pymc_corrmh.numerics.slice_sampling import slice_sampler
+
+
+@kernel
+def _log_single_density(log_stretch: float, arguments: tuple) -> float:
+    priors, j, scale, rows, pull, curvature = arguments
+    change = math.expm1(-log_stretch)
+    log_likelihood = -rows * log_stretch - change * pull - 0.5 * change * change * curvature
+    return log_likelihood + log_stretch + log_prior(priors, j, scale * math.exp(log_stretch))
+
+
+_draw_single = slice_sampler(_log_single_density)
+
+
+@kernel
+def move_each(
+    rng: np.random.Generator,
+    factor: np.ndarray,
+    scales: np.ndarray,
+    root: np.ndarray,
+    rows: int,
+    priors: np.ndarray,
+    columns: np.ndarray,
+) -> None:
+    """Update the scales in `columns`, one after another."""
+    n = scales.size
+    standard, inverse = root.copy(), invert_lower(factor)
+    for j in range(n):
+        scale_row(standard, j, 1.0 / scales[j])
+    white = product(inverse, standard)
+    for j in columns:
+        pull, precision = 0.0, 0.0
+        for i in range(j, n):
+            pull += inverse[i, j] * dot(white, i, standard, j, j + 1)
+            precision += inverse[i, j] ** 2
+        curvature = precision * dot(standard, j, standard, j, j + 1)
+        arguments = (priors, j, scales[j], rows, pull, curvature)
+        log_stretch = _draw_single(rng, 4.0 / math.sqrt(rows + 1.0), 40, arguments)
+        scales[j] *= math.exp(log_stretch)
+        for i in range(j, n):
+            add_row(white, i, inverse[i, j] * math.expm1(-log_stretch), standard, j, j + 1)
+
+
+@kernel
+def _log_common_density(log_stretch: float, arguments: tuple) -> float:
+    scales, priors, rows, normal_distance, distances, nu = arguments
+    n, stretch = scales.size, math.exp(log_stretch)
+    shrink = 1.0 / (stretch * stretch)
+    total = n * (1.0 - rows) * log_stretch - 0.5 * normal_distance * shrink
+    for j in range(n):
+        total += log_prior(priors, j, scales[j] * stretch)
+    for i in range(distances.size):
+        total -= 0.5 * (nu[i] + n) * math.log1p(distances[i] * shrink / nu[i])
+    return total
+
+
+_draw_common = slice_sampler(_log_common_density)
+
+
+@kernel
+def move_together(
+    rng: np.random.Generator,
+    scales: np.ndarray,
+    priors: np.ndarray,
+    rows: int,
+    normal_distance: float,
+    distances: np.ndarray,
+    nu: np.ndarray,
+) -> None:
+    """Stretch all scales by one factor, with the Student-t weights integrated out.
+
+    Given the weights, that factor hardly moves. `distances` and `nu` belong to the Student-t
+    observations, and `normal_distance` is the sum over the others.
+    """
+    arguments = (scales, priors, rows, normal_distance, distances, nu)
+    stretch = math.exp(_draw_common(rng, 3.0 / math.sqrt(rows + 1.0), 20, arguments))
+    for j in range(scales.size):
+        scales[j] *= stretch
