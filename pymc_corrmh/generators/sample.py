@@ -25,6 +25,8 @@ METHODS = (*INDEPENDENT_METHODS, "metropolis")
 
 # Each block has its own random stream, so changing this changes the draws of a seed.
 ENTRIES_PER_BLOCK = 2**18
+# Beyond this the arithmetic overflows, and a draw is the identity to 150 places anyway.
+LARGEST_ETA = 1e300
 
 
 def sample_correlation(
@@ -83,6 +85,7 @@ def sample_correlation(
     """
     n = whole_number("n", n)
     etas = positive_numbers("eta", eta)
+    np.minimum(etas, LARGEST_ETA, out=etas)
     shape = _batch_shape(size, etas)
     one_of("method", method, METHODS)
     if not isinstance(cholesky, bool | np.bool_):

@@ -1,0 +1,42 @@
+"""Each correlation once, with a label."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_corrmh.diagnostics.reading import Draws, read_draws
+
+
+def correlations(idata: Any, var_name: str | None = None) -> xr.DataArray:
+    """The distinct correlations of a variable, ready for `az.summary` and ArviZ's plots.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree, Dataset, DataArray or array_like
+        A trace, of which the posterior is searched and then the prior; or one of its groups; or
+        the draws themselves.
+    var_name : str
+        The variable of a trace that holds correlation matrices or their lower Cholesky factors.
+
+    Returns
+    -------
+    xarray.DataArray
+        With dimensions (chain, draw, pair), and any batch dimensions before `pair`. Pairs are
+        labelled "a, b" from the coords of the matrix's rows.
+    """
+    draws = read_draws(idata, var_name, "idata")
+    values, labels = distinct_pairs(draws)
+    return xr.DataArray(
+        values,
+        dims=(*draws.coords, "pair"),
+        coords={**draws.coords, "pair": labels},
+        name=var_name or getattr(idata, "name", None) or "correlation",
+    )
+
+
+def distinct_pairs(draws: Draws) -> tuple[np.ndarray, list[str]]:
+    """The entries above the diagonal, along a last axis, and their labels."""
+    rows, columns = np.triu_indices(len(draws.labels), 1)
+    labels = [f"{draws.labels[i]}, {draws.labels[j]}" for i, j in zip(rows, columns, strict=True)]
+    return draws.matrices[..., rows, columns], labels
