@@ -36,7 +36,7 @@ def read_draws(source: Any, var_name: str | None, argument: str) -> Draws:
 
     if isinstance(source, xr.DataArray) and {"chain", "draw"} <= set(source.dims):
         values, dims, labels = _labelled_layout(source)
-        indexes = source.indexes
+        indexes = dict(source.indexes)
     else:
         values = values[None] if values.ndim == 3 else values
         dims = ["chain", "draw", *(f"dim_{i}" for i in range(values.ndim - 4))]
@@ -82,7 +82,8 @@ def _variable(trace: Any, var_name: str | None, argument: str) -> xr.DataArray:
 def _labelled_layout(array: xr.DataArray) -> tuple[np.ndarray, list[str], list | None]:
     """Values with chain and draw first, the leading dimensions, and any labels."""
     # By position, because xarray cannot transpose a variable whose last two dims share a name.
-    values = np.moveaxis(array.values, array.get_axis_num(["chain", "draw"]), [0, 1])
+    leading = [array.dims.index("chain"), array.dims.index("draw")]
+    values = np.moveaxis(array.values, leading, [0, 1])
     dims = ["chain", "draw", *(str(dim) for dim in array.dims if dim not in ("chain", "draw"))]
     if values.ndim == 3 or (values.ndim > 3 and values.shape[-1] != values.shape[-2]):
         return unpack_upper_triangle(values), dims[:-1], None

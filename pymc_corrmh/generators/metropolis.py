@@ -1,6 +1,7 @@
 """Algorithms 1 and 2 of Córdoba, Varando, Bielza and Larrañaga (2018): a chain for each row."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,8 +28,14 @@ class ChainSettings(NamedTuple):
 def chain_settings(n: int, etas: np.ndarray, sigma: Any, burn_in: Any, thin: Any) -> ChainSettings:
     """Check the user's options, and fill in the defaults."""
     eta = _single_number("eta", etas)
+    if eta < 0.5:
+        warnings.warn(
+            "With `eta` below 0.5 the last row's density has a spike that a random walk rarely "
+            "enters, so Metropolis draws hold too few near-singular matrices. Use method='exact'.",
+            stacklevel=3,
+        )
     if burn_in is None:
-        # A random walk needs about n steps to halve its distance, and has further to go at high eta.
+        # A random walk's progress slows in proportion to n, and it has further to go at high eta.
         burn_in = max(1000, math.ceil(20 * n * (1 + math.log1p(eta / n))))
     return ChainSettings(
         eta,

@@ -1,0 +1,85 @@
+"""The plots show the numbers that they were given, on the axes that they were given."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+
+from pymc_corrmh import (
+    acceptance_rates,
+    plot_acceptance,
+    plot_correlations,
+    plot_lkj_comparison,
+    sample_correlation,
+)
+
+
+@pytest.fixture(autouse=True)
+def render_and_close():
+    plt.switch_backend("agg")
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def rates():
+    return acceptance_rates(10, [9, 1, 5], [0.1, 1.0], draws=200, rng=0)
+
+
+def test_heat_map_has_means_below_and_sds_above():
+    matrices = sample_correlation(3, (2, 20), rng=0)
+    dims, names = ("chain", "draw", "row", "column"), ["x", "y", "z"]
+    _, ax = plt.subplots()
+    assert plot_correlations(xr.Dataset({"R": (dims, matrices)}, {"row": names}), "R", ax=ax) is ax
+    sd, mean = (image.get_array() for image in ax.images)
+    assert mean[2, 0] == pytest.approx(matrices[..., 2, 0].mean())
+    assert sd[0, 2] == pytest.approx(matrices[..., 2, 0].std())
+    assert mean.count() == sd.count() == 3
+    assert len(ax.texts) == 6
+    assert [label.get_text() for label in ax.get_yticklabels()] == names
+
+
+def test_a_large_heat_map_drops_the_numbers():
+    ax = plot_correlations(sample_correlation(100, 3, cholesky=True, rng=1))
+    assert not ax.texts
+    assert len(ax.get_xticks()) <= 40
+
+
+@pytest.mark.parametrize(("n", "eta"), [(8, 1.0), (2, 0.05)])
+def test_lkj_comparison_curves_agree(n, eta):
+    _, given = plt.subplots(3)
+    axes = plot_lkj_comparison(sample_correlation(n, 2000, eta=eta, rng=2), eta, rng=3, ax=given)
+    assert list(axes) == list(given)
+    for histogram in axes[0].patches:
+        density, edges, _ = histogram.get_data()
+        gap = np.cumsum((density - axes[0].lines[0].get_ydata()) * np.diff(edges))
+        assert np.abs(gap).max() < 2.3 / np.sqrt(2000)  # Kolmogorov's bound at 5e-5
+
+
+def test_acceptance_lines(rates):
+    by_row = plot_acceptance(rates)
+    np.testing.assert_array_equal(by_row.lines[1].get_xdata(), [1, 5, 9])
+    np.testing.assert_array_equal(by_row.lines[1].get_ydata(), rates.sel(sigma=1, row=[1, 5, 9]))
+    by_sigma = plot_acceptance(rates.sel(row=5), "sigma")
+    np.testing.assert_array_equal(by_sigma.lines[0].get_ydata(), rates.sel(row=5))
+    assert by_sigma.get_xscale() == "log"
+
+
+def test_acceptance_contours(rates):
+    _, ax = plt.subplots()
+    assert plot_acceptance(rates, "contour", ax=ax) is ax
+    assert ax.collections[0].zmax == rates.max()
+    assert ax.get_xlim() == (1, 9)
+
+
+def test_mistakes_are_named(rates):
+    with pytest.raises(ValueError, match="`kind` must be one of 'row', 'sigma', 'contour'"):
+        plot_acceptance(rates, "rows")
+    with pytest.raises(TypeError, match="`rates` must be a DataArray"):
+        plot_acceptance(rates.to_numpy())
+    with pytest.raises(ValueError, match="`rates` needs two rows"):
+        plot_acceptance(rates.sel(row=5), "contour")
+    with pytest.raises(TypeError, match="`ax` must be None or 3"):
+        plot_lkj_comparison(sample_correlation(3, 5), ax=plt.gca())
