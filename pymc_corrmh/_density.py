@@ -19,12 +19,18 @@ def log_density(
         transform, vector = source
         logp = _from_log_terms(transform.log_shrinkage(vector), transform.rows, n, eta, cholesky)
     else:
-        value = pt.specify_shape(value, (*[None] * (value.ndim - 2), n, n))
+        value = _as_n_by_n(value, n)
         diagonal, valid = _factor_diagonal(value, n) if cholesky else _matrix_diagonal(value, n)
         log_diagonal = pt.log(pt.switch(valid[..., None], diagonal, 1))
         logp = _from_log_terms(log_diagonal, np.arange(n), n, eta, cholesky)
         logp = pt.switch(valid, logp, -np.inf)
     return check_parameters(logp, eta > 0, msg="eta > 0")
+
+
+def _as_n_by_n(value: TensorVariable, n: int) -> TensorVariable:
+    if value.ndim < 2 or not set(value.type.shape[-2:]) <= {None, n}:
+        raise ValueError(f"`value` must have shape (..., {n}, {n}), got {value.type.shape}.")
+    return pt.specify_shape(value, (*[None] * (value.ndim - 2), n, n))
 
 
 def _from_log_terms(

@@ -1,17 +1,19 @@
-"""Settles n from the arguments that imply it, and notices if one of them changes later."""
+"""Settles the shape from the arguments that imply it, and notices if n changes later."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import constant_fold
 from pytensor.compile import Mode, SharedVariable
-from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import graph_inputs
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import SpecifyShape
 
 from pymc_corrmh._checks import whole_number
 
@@ -91,9 +93,43 @@ def guarded_size(size: Sequence[Any], n: int, lengths: Sequence[Variable]) -> Te
     return _UNCHANGED(vector, *(pt.eq(length, n) for length in lengths))
 
 
+def _guard_in(size: Variable | None) -> Apply | None:
+    node = getattr(size, "owner", None)
+    while node is not None and isinstance(node.op, SpecifyShape):
+        node = node.inputs[0].owner
+    return node if node is not None and node.op == _UNCHANGED else None
+
+
+def unguarded(size: Variable | None) -> Variable | None:
+    """`size` as it was before `guarded_size`, which hides its entries from shape inference."""
+    guard = _guard_in(size)
+    return size if guard is None else guard.inputs[0]
+
+
 def with_guard_of(size: Variable, result: TensorVariable) -> TensorVariable:
     """Make `result` raise the same error as `size`, if that came from `guarded_size`."""
-    for variable in ancestors([size]):
-        if variable.owner is not None and variable.owner.op == _UNCHANGED:
-            return _UNCHANGED(result, *variable.owner.inputs[1:])
-    return result
+    guard = _guard_in(size)
+    return result if guard is None else _UNCHANGED(result, *guard.inputs[1:])
+
+
+def batch_shape(size: Variable, eta: TensorVariable) -> tuple:
+    """The symbolic shape of the batch of a random variable with these inputs."""
+    return tuple(pt.as_tensor_variable(eta.shape if rv_size_is_none(size) else unguarded(size)))
+
+
+def check_fits_batch(argument: str, shape: Sequence[int | None], batch: Sequence[Any]) -> None:
+    """Raise unless `shape` broadcasts to `batch`, as far as their lengths are known."""
+    lengths = tuple(_current_length(length) for length in batch)
+    pairs = zip(reversed(shape), reversed(lengths), strict=False)
+    if len(shape) > len(lengths) or any(
+        have not in (None, 1) and want not in (None, have) for have, want in pairs
+    ):
+        raise ValueError(
+            f"`{argument}` is for a batch of shape {tuple(shape)}, but the batch of matrices has "
+            f"shape {lengths}. Give one `{argument}` for all, or one for each matrix."
+        )
+
+
+def _current_length(length: Any) -> int | None:
+    value = current_value(length) if isinstance(length, Variable) else length
+    return None if value is None else int(value)

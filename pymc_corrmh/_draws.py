@@ -10,6 +10,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor.random.basic import GammaRV, NormalRV
 
+from pymc_corrmh._dimension import batch_shape
 from pymc_corrmh.generators import sample_correlation
 from pymc_corrmh.transforms import matrix_from_factor, smallest_diagonal
 
@@ -18,8 +19,7 @@ def draw(
     rng: np.random.Generator, size: Any, eta: np.ndarray, n: int, cholesky: bool, dtype: str
 ) -> np.ndarray:
     """Exact draws, with PyTensor's meaning of `size`."""
-    shape = eta.shape if size is None else tuple(size)
-    draws = sample_correlation(n, shape, eta=eta, cholesky=cholesky, rng=rng)
+    draws = sample_correlation(n, size, eta=eta, cholesky=cholesky, rng=rng)
     if draws.dtype == dtype:
         return draws
     draws = draws.astype(dtype)
@@ -31,12 +31,15 @@ def draw(
 
 def register_backends(op_type: type) -> None:
     """Teach Numba and JAX to draw from `op_type`, by rewrites that touch no other op."""
-    # After the rewrite that lets a draw advance its generator in place, and before Numba's own.
-    numba_rewrite = in2out(node_rewriter([op_type])(_as_whole_batch))
-    optdb.register("corrmh_numba_draws", numba_rewrite, "numba", position=90)
-    # Early, so that JAX's own rewrites see the result.
-    jax_rewrite = in2out(node_rewriter([op_type])(_as_normals_and_gammas))
-    optdb.register("corrmh_jax_draws", jax_rewrite, "jax", position=0.05)
+    for backend, rewrite, position in [
+        # After the rewrite that lets a draw advance its generator in place, and before Numba's.
+        ("numba", _as_whole_batch, 90),
+        # Early, so that JAX's own rewrites see the result.
+        ("jax", _as_normals_and_gammas, 0.05),
+    ]:
+        rewriter = in2out(node_rewriter([op_type])(rewrite))
+        name = f"corrmh_{backend}_draws"
+        optdb.register(name, rewriter, backend, position=position, overwrite_existing=True)
 
 
 def _as_whole_batch(fgraph: Any, node: Apply) -> list[Variable]:
@@ -56,7 +59,7 @@ def _as_normals_and_gammas(fgraph: Any, node: Apply) -> list[Variable]:
     n, rv = op.n, node.outputs[1]
     batch = rv.type.shape[:-2]
     if None in batch:
-        batch = tuple(eta.shape if rv_size_is_none(size) else size)
+        batch = batch_shape(size, eta)
     half_degrees = eta[..., None] + ((n - 1 - np.arange(n)) / 2).astype(eta.dtype)
     rng, normals = NormalRV().make_node(rng, (*batch, n, n), 0.0, 1.0).outputs
     rng, gammas = GammaRV().make_node(rng, (*batch, n), half_degrees, 2.0).outputs

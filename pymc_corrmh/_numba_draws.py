@@ -13,7 +13,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 from pymc_corrmh._draws import draw
 
 # PyTensor caches the compiled op on disk: raise this whenever `_compile` changes.
-_CACHE_VERSION = 1
+_CACHE_VERSION = 2
 
 
 class BatchDraw(Op):
@@ -27,22 +27,9 @@ class BatchDraw(Op):
         self.destroy_map = {0: [0]} if inplace else {}
 
     def perform(self, node: Apply, inputs: list, outputs: list) -> None:
-        outputs[0][0], outputs[1][0] = _run(
-            *inputs, self.n, self.cholesky, self.dtype, self.inplace
-        )
-
-
-def _run(
-    rng: np.random.Generator,
-    size: np.ndarray,
-    eta: np.ndarray,
-    n: int,
-    cholesky: bool,
-    dtype: str,
-    inplace: bool,
-) -> tuple[np.random.Generator, np.ndarray]:
-    rng = rng if inplace else deepcopy(rng)
-    return rng, draw(rng, size.tolist(), np.asarray(eta), n, cholesky, dtype)
+        rng, size, eta = inputs
+        outputs[0][0] = rng = rng if self.inplace else deepcopy(rng)
+        outputs[1][0] = draw(rng, size, eta, self.n, self.cholesky, self.dtype)
 
 
 @register_funcify_default_op_cache_key(BatchDraw)
@@ -53,9 +40,14 @@ def _compile(op: BatchDraw, node: Apply, **kwargs: Any) -> tuple[Callable, int]:
 
     @numba_njit
     def batch_draw(rng: Any, size: np.ndarray, eta: np.ndarray) -> tuple:
-        # The generator starts its threads from Python.
-        with numba.objmode(next_rng=rng_type, draws=draws_type):
-            next_rng, draws = _run(rng, size, eta, n, cholesky, dtype, inplace)
-        return next_rng, draws
+        if not inplace:
+            with numba.objmode(copied=rng_type):
+                copied = deepcopy(rng)
+            rng = copied
+        # The threads start from Python. Linking the kernels in, for small batches, would save
+        # microseconds a draw and cost seconds of compilation for each variable.
+        with numba.objmode(draws=draws_type):
+            draws = draw(rng, size, eta, n, cholesky, dtype)
+        return rng, draws
 
     return batch_draw, _CACHE_VERSION

@@ -7,8 +7,9 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import convert_dims, convert_shape, rv_size_is_none
-from pytensor.graph.basic import Variable
+from pymc.distributions.shape_utils import convert_dims, convert_shape, maybe_resize
+from pymc.pytensorf import constant_fold
+from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
@@ -17,11 +18,14 @@ from pymc_corrmh._compat import default_transform_dispatch, logp_dispatch, suppo
 from pymc_corrmh._density import log_density
 from pymc_corrmh._dimension import (
     Claim,
+    batch_shape,
+    check_fits_batch,
     current_value,
     guarded_size,
     is_constant,
     last_two,
     settle_n,
+    unguarded,
     with_guard_of,
 )
 from pymc_corrmh._draws import draw, register_backends
@@ -44,6 +48,14 @@ class _CorrelationRV(RandomVariable):
     def __init__(self, n: int, **kwargs: Any) -> None:
         self.n = n
         super().__init__(**kwargs)
+
+    def make_node(self, rng: Variable, size: Any, *params: Any) -> Apply:
+        plain_size = unguarded(size)
+        node = super().make_node(rng, plain_size, *params)
+        if plain_size is size:
+            return node
+        outputs = [output.type() for output in node.outputs]
+        return Apply(node.op, [node.inputs[0], size, *node.inputs[2:]], outputs)
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple:
         return (pt.constant(self.n, dtype="int64"),) * 2
@@ -71,22 +83,19 @@ class UniformCorrelationCholeskyRV(_CorrelationRV):
 register_backends(_CorrelationRV)
 
 
-def _batch_shape(size: Variable, eta: TensorVariable) -> tuple:
-    return tuple(eta.shape if rv_size_is_none(size) else size)
-
-
 @logp_dispatch.register(_CorrelationRV)
 def _logp(
     op: _CorrelationRV, values: Sequence[TensorVariable], *inputs: Variable, **kwargs: Any
 ) -> TensorVariable:
     [value], (_, size, _, eta) = values, inputs
-    return with_guard_of(size, log_density(value, op.n, eta, cholesky=op.cholesky))
+    logp = log_density(value, op.n, eta, cholesky=op.cholesky)
+    return with_guard_of(size, maybe_resize(logp, unguarded(size)))
 
 
 @support_point_dispatch.register(_CorrelationRV)
 def _identity(op: _CorrelationRV, rv: TensorVariable, *inputs: Variable) -> TensorVariable:
     _, size, _, eta = inputs
-    identity = pt.alloc(np.eye(op.n, dtype=rv.dtype), *_batch_shape(size, eta), op.n, op.n)
+    identity = pt.alloc(np.eye(op.n, dtype=rv.dtype), *batch_shape(size, eta), op.n, op.n)
     return with_guard_of(size, identity)
 
 
@@ -111,14 +120,36 @@ def _checked_eta(eta: Any) -> TensorVariable:
     return pt.as_tensor_variable(eta).astype(pytensor.config.floatX)
 
 
-def _check_eta_fits(eta: TensorVariable, rv: TensorVariable) -> None:
-    batch = rv.type.shape[:-2]
-    for length, wanted in zip(eta.type.shape[::-1], batch[::-1], strict=False):
-        if length not in (None, 1) and wanted not in (None, length):
-            raise ValueError(
-                f"`eta` has shape {eta.type.shape}, which does not broadcast to the batch shape "
-                f"{batch}. Give one eta, or one for each matrix."
-            )
+def _build_rv(
+    cls: Any,
+    n: int,
+    eta: TensorVariable,
+    *,
+    changeable: Sequence[Variable] = (),
+    size: Any = None,
+    rng: Variable | None = None,
+    dtype: str | None = None,
+) -> TensorVariable:
+    if size is not None:
+        check_fits_batch("eta", eta.type.shape, size)
+    if changeable:
+        size = guarded_size(tuple(eta.shape) if size is None else size, n, changeable)
+    if rng is None:
+        rng = pytensor.shared(np.random.default_rng())
+    return cls.rv_type(n, dtype=dtype).make_node(rng, size, n, eta).default_output()
+
+
+def _for_each_matrix(initval: Any, rv: TensorVariable) -> Any:
+    """Repeat an initial matrix over the batch of `rv`."""
+    if isinstance(initval, str):
+        return initval
+    _, size, _, eta = rv.owner.inputs
+    shape = pt.as_tensor_variable(initval).type.shape
+    batch = constant_fold(batch_shape(size, eta), raise_not_constant=False)
+    check_fits_batch("initval", shape[:-2], batch)
+    if len(shape) == rv.ndim and 1 not in shape[:-2]:
+        return initval
+    return pt.alloc(initval, *batch, *rv.type.shape[-2:])
 
 
 class _CorrelationDistribution(pm.Continuous):
@@ -148,17 +179,12 @@ class _CorrelationDistribution(pm.Continuous):
         if initval is not None and not isinstance(initval, str):
             initval = cls._checked_value("initval", initval, dtype)
             claims.append(Claim("initval", initval.shape[-1]))
-        return super().__new__(
-            cls,
-            name,
-            n,
-            eta,
-            dims=dims,
-            initval=initval,
-            observed=observed,
-            claims=claims,
-            **kwargs,
+        rv = super().__new__(
+            cls, name, n, eta, dims=dims, observed=observed, claims=claims, **kwargs
         )
+        if initval is not None and observed is None:
+            model.set_initval(rv, _for_each_matrix(initval, rv))
+        return rv
 
     @classmethod
     def dist(cls, n: Any = None, eta: Any = 1.0, **kwargs: Any) -> TensorVariable:
@@ -169,25 +195,6 @@ class _CorrelationDistribution(pm.Continuous):
             claims += [Claim("shape", length) for length in last_two("shape", shape)]
         n, changeable = settle_n(claims)
         return super().dist([n, _checked_eta(eta)], changeable=changeable, **kwargs)
-
-    @classmethod
-    def _build(
-        cls,
-        n: int,
-        eta: TensorVariable,
-        *,
-        changeable: Sequence[Variable],
-        size: Any = None,
-        rng: Variable | None = None,
-        dtype: str | None = None,
-    ) -> TensorVariable:
-        if changeable:
-            size = guarded_size(tuple(eta.shape) if size is None else size, n, changeable)
-        if rng is None:
-            rng = pytensor.shared(np.random.default_rng())
-        rv = cls.rv_type(n, dtype=dtype).make_node(rng, size, n, eta).default_output()
-        _check_eta_fits(eta, rv)
-        return rv
 
     @classmethod
     def _checked_value(cls, argument: str, value: Any, dtype: str) -> Any:
@@ -222,10 +229,7 @@ class UniformCorrelation(_CorrelationDistribution):
     """
 
     rv_type = UniformCorrelationRV
-
-    @classmethod
-    def rv_op(cls, *args: Any, **kwargs: Any) -> TensorVariable:
-        return cls._build(*args, **kwargs)
+    rv_op: Any = classmethod(_build_rv)
 
 
 class UniformCorrelationCholesky(_CorrelationDistribution):
@@ -242,7 +246,4 @@ class UniformCorrelationCholesky(_CorrelationDistribution):
     """
 
     rv_type = UniformCorrelationCholeskyRV
-
-    @classmethod
-    def rv_op(cls, *args: Any, **kwargs: Any) -> TensorVariable:
-        return cls._build(*args, **kwargs)
+    rv_op: Any = classmethod(_build_rv)

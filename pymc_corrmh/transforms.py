@@ -17,6 +17,7 @@ from scipy.special import polygamma
 
 from pymc_corrmh._compat import TransformedValue
 from pymc_corrmh._support import valid_factors, valid_matrices
+from pymc_corrmh.numerics.sphere import SMALLEST_DIAGONAL
 
 # Below this eta the prior is so wide that a start jittered by its sd is nearly singular.
 _SMALLEST_SCALING_ETA = 0.5
@@ -27,7 +28,7 @@ _LINEAR_TAIL = 20.0
 
 def smallest_diagonal(dtype: Any) -> float:
     """The floor on a factor's diagonal, which keeps its square above zero."""
-    return float(np.sqrt(np.finfo(dtype).tiny))
+    return max(SMALLEST_DIAGONAL, float(np.sqrt(np.finfo(dtype).tiny)))
 
 
 def matrix_from_factor(factor: TensorVariable, n: int) -> TensorVariable:
