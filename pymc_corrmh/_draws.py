@@ -19,7 +19,10 @@ def draw(
     rng: np.random.Generator, size: Any, eta: np.ndarray, n: int, cholesky: bool, dtype: str
 ) -> np.ndarray:
     """Exact draws, with PyTensor's meaning of `size`."""
-    draws = sample_correlation(n, size, eta=eta, cholesky=cholesky, rng=rng)
+    # Python numbers are the quickest to check, which tells over many single draws.
+    shape = eta.shape if size is None else [int(length) for length in size]
+    etas = eta.item() if eta.size == 1 else eta
+    draws = sample_correlation(n, shape, eta=etas, cholesky=cholesky, rng=rng)
     if draws.dtype == dtype:
         return draws
     draws = draws.astype(dtype)

@@ -67,7 +67,7 @@ class _CorrelationRV(RandomVariable):
 class UniformCorrelationRV(_CorrelationRV):
     """The op behind `UniformCorrelation`."""
 
-    name = "uniform_correlation"
+    name = "UniformCorrelation"
     cholesky = False
     _print_name = ("UniformCorrelation", r"\operatorname{UniformCorrelation}")
 
@@ -75,7 +75,7 @@ class UniformCorrelationRV(_CorrelationRV):
 class UniformCorrelationCholeskyRV(_CorrelationRV):
     """The op behind `UniformCorrelationCholesky`."""
 
-    name = "uniform_correlation_cholesky"
+    name = "UniformCorrelationCholesky"
     cholesky = True
     _print_name = ("UniformCorrelationCholesky", r"\operatorname{UniformCorrelationCholesky}")
 
