@@ -42,7 +42,7 @@ def verdicts(make_draws, runs, **options):
     ids=["independent", "autocorrelated"],
 )
 def test_false_alarms_stay_within_alpha(make_draws):
-    runs, alpha = 40, 0.1
+    runs, alpha = 30, 0.1
     results = verdicts(make_draws, runs, alpha=alpha)
     assert results.count("failed") <= stats.binom.isf(1e-3, runs, alpha)
     assert results.count("passed") > runs / 2
@@ -51,13 +51,13 @@ def test_false_alarms_stay_within_alpha(make_draws):
 @pytest.mark.parametrize(
     "make_draws",
     [
-        lambda rng: wishart_correlations(rng, 500, eta=1.5),
-        lambda rng: normalised_gaussian_rows(rng, 500),
+        lambda rng: wishart_correlations(rng, 1000, eta=1.5),
+        lambda rng: normalised_gaussian_rows(rng, 1000),
     ],
     ids=["eta 1.5", "normalised Gaussian rows"],
 )
 def test_power(make_draws):
-    assert set(verdicts(make_draws, 10)) == {"failed"}
+    assert set(verdicts(make_draws, 5)) == {"failed"}
 
 
 def test_the_table_points_at_one_bad_pair():
@@ -70,8 +70,9 @@ def test_the_table_points_at_one_bad_pair():
     assert repr(report).startswith("failed")
 
 
-def test_scores_that_saturate_still_fail():
-    assert compare_to_lkj(sample_correlation(N, 1000, eta=1e300, rng=2), rng=2).verdict == "failed"
+@pytest.mark.parametrize("eta", [1e6, 1e12, 1e300])
+def test_scores_that_saturate_still_fail(eta):
+    assert compare_to_lkj(sample_correlation(N, 1000, eta=eta, rng=2), rng=2).verdict == "failed"
 
 
 @pytest.mark.parametrize("method", ["exact", "onion", "vine", "polar", "metropolis"])

@@ -1,5 +1,6 @@
 """The plots show the numbers that they were given, on the axes that they were given."""
 
+import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ import xarray as xr
 
 from pymc_corrmh import (
     acceptance_rates,
+    correlations,
     plot_acceptance,
     plot_correlations,
     plot_lkj_comparison,
@@ -56,6 +58,11 @@ def test_lkj_comparison_curves_agree(n, eta):
         density, edges, _ = histogram.get_data()
         gap = np.cumsum((density - axes[0].lines[0].get_ydata()) * np.diff(edges))
         assert np.abs(gap).max() < 2.3 / np.sqrt(2000)  # Kolmogorov's bound at 5e-5
+
+
+def test_arviz_plots_the_pairs():
+    az.plot_forest(correlations(sample_correlation(3, (2, 50), rng=4)).to_dataset())
+    assert plt.get_fignums()
 
 
 def test_acceptance_lines(rates):

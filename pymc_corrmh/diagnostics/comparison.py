@@ -49,8 +49,8 @@ class LKJComparison:
         reason = {
             "passed": "no departure from the LKJ law was found",
             "failed": f"the clearest departure is in {self.table['p_value'].idxmin()!r}",
-            "inconclusive": f"only {self.table['ess'].min():.0f} effective draws, where "
-            f"{ESS_TO_PASS} are needed; draw more",
+            "inconclusive": f"too few effective draws ({self.table['ess'].min():.0f}, where "
+            f"{ESS_TO_PASS} are needed); draw more",
         }[self.verdict]
         formats = {"z": "{:.1f}".format, "ess": "{:.0f}".format, "p_value": "{:.2g}".format}
         return f"{self.verdict}: {reason}\n{self.table.to_string(formatters=formats)}"
@@ -155,5 +155,7 @@ def _effective_draws(values: np.ndarray) -> np.ndarray:
 
     if values.shape[1] < 10:  # too short for an autocorrelation: trust only the chains
         return np.full(values.shape[2], float(len(values)))
-    dataset = xr.Dataset({"score": (("chain", "draw", "test"), values)})
+    # Far from the law a score is almost constant, and the rounding of its mean would pass for
+    # autocorrelation.
+    dataset = xr.Dataset({"score": (("chain", "draw", "test"), values - values[0, 0])})
     return az.ess(dataset, method="mean")["score"].to_numpy()

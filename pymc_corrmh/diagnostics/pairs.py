@@ -23,7 +23,8 @@ def correlations(idata: Any, var_name: str | None = None) -> xr.DataArray:
     -------
     xarray.DataArray
         With dimensions (chain, draw, pair), and any batch dimensions before `pair`. Pairs are
-        labelled "a, b" from the coords of the matrix's rows.
+        labelled "a, b" from the coords of the matrix's rows. For the plots of ArviZ 1, call
+        `.to_dataset()` on it.
     """
     draws = read_draws(idata, var_name, "idata")
     values, labels = distinct_pairs(draws)

@@ -57,13 +57,14 @@ def plot_lkj_comparison(
 
     smallest = np.finfo(float).eps
     _histograms(axes[1], *(np.log(np.maximum(s, smallest)).sum(axis=-1) for s in spectra))
-    axes[1].axvline(log_determinant_moments(n, eta)[0], color="k", ls="--", label="exact mean")
+    exact_mean, _ = log_determinant_moments(n, eta)
+    axes[1].axvline(exact_mean, ymax=0.7, color="k", ls="--", label="exact mean")
     axes[1].set_xlabel("log determinant")
 
     _histograms(axes[2], *(spectrum[..., -1] for spectrum in spectra))
     axes[2].set_xlabel("largest eigenvalue")
     for panel in axes:
-        panel.set_ylim(0, 1.4 * panel.get_ylim()[1])  # room for the legend
+        panel.set_ylim(0, 1.5 * panel.get_ylim()[1])  # room for the legend
         panel.legend(title=f"LKJ({eta:g}), n = {n}", ncols=2, fontsize="small", loc="upper center")
     return axes
 

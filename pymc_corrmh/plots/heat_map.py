@@ -37,7 +37,7 @@ def plot_correlations(idata: Any, var_name: str | None = None, *, ax: Axes | Non
     sd = np.ma.masked_array(draws.matrices.std(axis=(0, 1)), ~below.T)
     images = {
         "standard deviation (above the diagonal)": axes.imshow(
-            sd, cmap="Greys", vmin=0, vmax=1.25 * sd.max() or 1.0, interpolation="nearest"
+            sd, cmap="Greys", vmin=0, vmax=1.6 * sd.max() or 1.0, interpolation="nearest"
         ),
         "mean correlation (below the diagonal)": axes.imshow(
             mean, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest"
