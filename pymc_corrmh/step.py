@@ -115,8 +115,9 @@ class CholRowMetropolis(_compat.ChainStep):
 
     def _warm_up(self, start: Point) -> None:
         """Compile the kernels once here, and not again in every chain's process."""
+        rng = np.random.default_rng(0)
         for updater in self._updaters:
-            updater.update(np.random.default_rng(0), updater.new_memory(), True, dict(start))
+            updater.warm_up(rng, dict(start))
 
     def start_chain(self, rng: np.random.Generator, draws: int | None) -> None:
         """Forget all earlier chains."""
@@ -141,7 +142,9 @@ class CholRowMetropolis(_compat.ChainStep):
                 statistics[f"{variable.name}_{name}"] = values.reshape(*variable.batch, -1).copy()
             accepted += outcome.report.accept.sum()
             rows += outcome.report.accept.size
-            if not self.tune and (text := stalls.record(tally, outcome, variable.name, self._draws)):
+            if not self.tune and (
+                text := stalls.record(tally, outcome, variable.name, self._draws)
+            ):
                 advice.append(text)
         statistics["row_accept"] = float(accepted / rows) if rows else 1.0
         if advice:

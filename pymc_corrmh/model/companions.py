@@ -129,7 +129,9 @@ class _Finder:
             if role == "mean" and not self.free_scales and scale[..., 0].size > self.variable.count:
                 raise Obstacle("the scales differ from one observation to the next")
             where, which = np.broadcast_arrays(where, which[..., None] * (role == "scale"))
-            found.append(np.concatenate([which[..., :1], where], -1).reshape(-1, where.shape[-1] + 1))
+            found.append(
+                np.concatenate([which[..., :1], where], -1).reshape(-1, where.shape[-1] + 1)
+            )
         distinct = np.unique(np.concatenate(found).astype(int), axis=0)
         matrices, vectors = distinct[:, 0], distinct[:, 1:]
         [size] = reader.at_start([rv.size])

@@ -143,7 +143,7 @@ class _Parser:
         else:
             above = np.triu(generic, 1)
             packed, expected = generic[np.triu_indices(n, 1)], above + above.T + np.eye(n)
-        return np.array_equal(interpret([x], {rv: packed})[0], expected)
+        return np.array_equal(interpret(x, {rv: packed}), expected)
 
     def is_affine(self, x: Variable) -> bool:
         if x is self.variable.rv or not self.reads_variable(x):
@@ -225,7 +225,9 @@ def unwrapped(x: Variable) -> Variable:
     """`x` without names, shape assertions and new leading axes."""
     while True:
         op = operation(x)
-        if not (isinstance(op, UNCHANGED) or (isinstance(op, DimShuffle) and op.is_left_expand_dims)):
+        if not (
+            isinstance(op, UNCHANGED) or (isinstance(op, DimShuffle) and op.is_left_expand_dims)
+        ):
             return x
         x = moved_input(x)
 
@@ -242,7 +244,7 @@ def _shuffled(x: Variable, order: tuple, scalar_allowed: bool = False) -> Variab
         return x
     dropped = [axis for axis in range(x.ndim) if axis not in order]
     shuffled = pt.specify_broadcastable(x, *dropped).dimshuffle(order)
-    return pt.constant(interpret([shuffled], {})[0]) if isinstance(x, Constant) else shuffled
+    return pt.constant(interpret(shuffled)) if isinstance(x, Constant) else shuffled
 
 
 def _rank_one(x: Variable) -> tuple[Vectors, Vectors, Vectors]:
@@ -277,7 +279,11 @@ def _diagonal(x: Variable) -> Vectors:
         return _diagonal(moved_input(x))
     if isinstance(op, AllocDiag) and (op.offset, op.axis1, op.axis2) == (0, x.ndim - 2, x.ndim - 1):
         return (_shuffled(x.owner.inputs[0], tuple(range(x.ndim - 1))),)
-    if isinstance(op, Eye) and isinstance(offset := x.owner.inputs[2], Constant) and offset.data == 0:
+    if (
+        isinstance(op, Eye)
+        and isinstance(offset := x.owner.inputs[2], Constant)
+        and offset.data == 0
+    ):
         return ()
     if isinstance(x, Constant) and x.ndim == 2:
         entries = np.diag(x.data)

@@ -1,6 +1,7 @@
 """Questions about PyTensor graphs."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import partial
 
 import numpy as np
 import pytensor
@@ -18,9 +19,6 @@ from pymc_corrmh._compat_step import INDEXING
 UNCHANGED = (ViewOp, Identity, SpecifyShape)
 BROADCASTING = (Alloc, Second)
 MOVEMENT = (*INDEXING, *UNCHANGED, *BROADCASTING, DimShuffle, Reshape)
-
-# For what runs once or twice, compiling costs more than it saves.
-INTERPRETED = Mode(linker="py", optimizer=None)
 
 
 def operation(x: Variable) -> Op | None:
@@ -59,10 +57,20 @@ def sources(graphs: Iterable[Variable], stop_at: Collection[Variable] = ()) -> s
     return found
 
 
-def interpret(graphs: Sequence[Variable], values: dict[Variable, np.ndarray]) -> list[np.ndarray]:
-    """Evaluate the graphs once."""
+def interpreter(inputs: Sequence[Variable], graphs: Sequence[Variable]) -> Callable[..., list]:
+    """A function that is quick to make and slow to run."""
     function = pytensor.function(
-        list(values), list(graphs), mode=INTERPRETED, on_unused_input="ignore", accept_inplace=True
+        list(inputs), list(graphs), mode=Mode("py", None), on_unused_input="ignore"
     )
+    return partial(_quietly, function)
+
+
+def interpret(graph: Variable, values: dict[Variable, np.ndarray] | None = None) -> np.ndarray:
+    """Evaluate a graph once."""
+    values = values or {}
+    return interpreter(list(values), [graph])(*values.values())[0]
+
+
+def _quietly(function: Callable, *arguments: np.ndarray) -> list[np.ndarray]:
     with np.errstate(all="ignore"):
-        return [np.asarray(output) for output in function(*values.values())]
+        return [np.asarray(output) for output in function(*arguments)]

@@ -15,9 +15,7 @@ from pymc_corrmh.moves.informed.cells import Cell
 Use = tuple[FreeVectors, Variable] | None
 
 
-def cells_of(
-    reader: ModelReader, term: GaussianTerm, scale: Use, mean: Use
-) -> Derived[list[Cell]]:
+def cells_of(reader: ModelReader, term: GaussianTerm, scale: Use, mean: Use) -> Derived[list[Cell]]:
     graphs = [
         term.value,
         term.which,
@@ -25,7 +23,8 @@ def cells_of(
         mean[1] if mean else term.mean,
         pt.constant(np.inf) if term.nu is None else term.nu,
     ]
-    group = partial(_group, scale and scale[0], mean and mean[0], term.nu is not None)
+    latent = term.rv in reader.model.free_RVs
+    group = partial(_group, scale and scale[0], mean and mean[0], term.nu is not None, latent)
     return Derived(reader, graphs, group)
 
 
@@ -33,6 +32,7 @@ def _group(
     free_scale: FreeVectors | None,
     free_mean: FreeVectors | None,
     student: bool,
+    latent: bool,
     value: np.ndarray,
     which: np.ndarray,
     scale: np.ndarray,
@@ -70,6 +70,7 @@ def _group(
             observations[members],
             units[unit_row],
             nu[members] if student else None,
+            latent,
         )
         for (matrix, slot, unit_row), members in groups
         if members.size

@@ -13,7 +13,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_corrmh._compat_step import replace_rvs_by_values, transformed_conditional_logp
-from pymc_corrmh.model.graph import interpret, sources
+from pymc_corrmh.model.graph import interpreter, sources
 
 Point = dict[str, np.ndarray]
 Built = TypeVar("Built")
@@ -44,17 +44,25 @@ class ModelReader:
 
     def at_start(self, graphs: Sequence[Variable]) -> list[np.ndarray]:
         """Evaluate the graphs at the initial point."""
-        return _interpret(self.model.replace_rvs_by_values(graphs), self.model.value_vars, self.start)
+        return self.interpret(self.model.replace_rvs_by_values(graphs)).bind(self.start)()
+
+    def interpret(self, outputs: list[Variable]) -> "PointFunction":
+        """Like `compile`, for what runs so seldom that compiling costs more than it saves."""
+        values = self._values_in(outputs)
+        return PointFunction(interpreter(values, outputs) if outputs else list, values)
+
+    def _values_in(self, outputs: list[Variable]) -> list[Variable]:
+        used = set(graph_inputs(outputs))
+        return [value for value in self.model.value_vars if value in used]
 
     def compile(self, inputs: Sequence[Variable], outputs: Any) -> "PointFunction":
         """Compile a function of `inputs`, and of whichever value variables the outputs need."""
-        used = set(graph_inputs(outputs if isinstance(outputs, list) else [outputs]))
-        values = [value for value in self.model.value_vars if value in used]
+        values = self._values_in(outputs if isinstance(outputs, list) else [outputs])
         options = {"on_unused_input": "ignore", **self.compile_kwargs}
         with self.model:
             function = pm.compile([*inputs, *values], outputs, **options)
         function.trust_input = True
-        return PointFunction(function, [(value.name, value.dtype) for value in values])
+        return PointFunction(function, values)
 
     def log_density(
         self,
@@ -94,8 +102,9 @@ class ModelReader:
 class PointFunction:
     """A compiled function whose last arguments come from a point."""
 
-    def __init__(self, function: Callable, from_point: list[tuple[str, str]]) -> None:
-        self._function, self._from_point = function, from_point
+    def __init__(self, function: Callable, values: list[Variable]) -> None:
+        self._function = function
+        self._from_point = [(value.name, value.dtype) for value in values]
 
     def bind(self, point: Point, *arrays: np.ndarray) -> Callable[[], Any]:
         """Fix the arguments. Later changes inside `arrays` show in the result."""
@@ -109,13 +118,14 @@ class Derived(Generic[Built]):
     def __init__(
         self, reader: ModelReader, graphs: Sequence[Variable], build: Callable[..., Built]
     ) -> None:
-        self._build, self._value_vars = build, reader.model.value_vars
+        self._build, value_vars = build, set(reader.model.value_vars)
         graphs = reader.model.replace_rvs_by_values(graphs)
-        self._varies = [bool(sources([graph]) & set(self._value_vars)) for graph in graphs]
+        self._varies = [bool(sources([graph]) & value_vars) for graph in graphs]
         varying = [graph for graph, varies in zip(graphs, self._varies, strict=True) if varies]
         self._function = reader.compile([], varying) if varying else None
-        self._fixed = [graph for graph in graphs if graph not in varying]
-        self._data = [x for x in graph_inputs(self._fixed) if isinstance(x, SharedVariable)]
+        fixed = [graph for graph in graphs if graph not in varying]
+        self._fixed = reader.interpret(fixed)
+        self._data = [x for x in graph_inputs(fixed) if isinstance(x, SharedVariable)]
         self._data_seen: list[np.ndarray] | None = None
         self._fixed_values: list[np.ndarray] = []
         self._built: Built
@@ -131,17 +141,10 @@ class Derived(Generic[Built]):
             now is not seen for now, seen in zip(data, self._data_seen, strict=True)
         )
         if stale:
-            self._fixed_values = _interpret(self._fixed, self._value_vars, point)
+            self._fixed_values = self._fixed.bind(point)()
         if stale or self._function:
             fixed = iter(self._fixed_values)
             varying = iter(self._function.bind(point)() if self._function else ())
             arrays = [np.asarray(next(varying if varies else fixed)) for varies in self._varies]
             self._built, self._data_seen = self._build(*arrays), data
         return self._built
-
-
-def _interpret(
-    graphs: Sequence[Variable], value_vars: Sequence[Variable], point: Point
-) -> list[np.ndarray]:
-    values = {value: np.asarray(point[value.name], value.dtype) for value in value_vars}
-    return interpret(graphs, values) if graphs else []

@@ -81,7 +81,7 @@ class CorrelationVariable:
         if isinstance(transform, CorrelationTransform | CorrelationCholeskyTransform):
             return codecs.Partials(batch, n, transform.scale)
         positions = np.tril(np.arange(n * n, dtype=float).reshape(n, n), -1) + np.eye(n)
-        [order] = interpret([_compat.LKJCorrTransform(n).forward(positions)], {})
+        order = interpret(_compat.LKJCorrTransform(n).forward(positions))
         return codecs.Ratios(batch, n, order.astype(int))
 
     def _one_eta_each(self, eta: np.ndarray) -> np.ndarray:

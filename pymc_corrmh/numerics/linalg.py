@@ -118,6 +118,15 @@ def gram_root(a: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def rank(root: np.ndarray) -> int:
+    """The rank, to working precision, of a result of `gram_root`."""
+    n, total = root.shape[0], 0
+    for j in range(n):
+        total += root[j, j] ** 2 > 1e-24 * dot(root, j, root, j, n)
+    return total
+
+
+@kernel
 def split_lengths(rows: np.ndarray, directions: np.ndarray, lengths: np.ndarray) -> None:
     """Write the unit direction and the length of each row."""
     n = rows.shape[0]

@@ -27,6 +27,9 @@ class Updater(Protocol):
 
     def new_memory(self) -> Memory: ...
 
+    def warm_up(self, rng: np.random.Generator, point: Point) -> None:
+        """Run every kernel that a chain will need."""
+
     def update(
         self, rng: np.random.Generator, memory: Memory, tuning: bool, point: Point
     ) -> Outcome:

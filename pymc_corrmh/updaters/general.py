@@ -8,7 +8,7 @@ from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.model.variables import CorrelationVariable
 from pymc_corrmh.moves.base import Memory
 from pymc_corrmh.moves.general import perturb, scale_walk
-from pymc_corrmh.moves.general.sampler import GeneralSampler
+from pymc_corrmh.moves.general.sampler import GeneralSampler, warm_up_learning
 from pymc_corrmh.moves.general.target import Target
 from pymc_corrmh.updaters.base import Outcome, travel
 
@@ -50,6 +50,11 @@ class GeneralUpdater:
         if self.variable.holds_scales:
             memory |= scale_walk.empty_memory((self.variable.count, self.variable.n))
         return memory
+
+    def warm_up(self, rng: np.random.Generator, point: Point) -> None:
+        self.update(rng, self.new_memory(), True, point)
+        if self._has_likelihood and self._sampler.proposal != "perturb":
+            warm_up_learning(rng)
 
     def update(
         self, rng: np.random.Generator, memory: Memory, tuning: bool, point: Point

@@ -36,6 +36,8 @@ class InformedUpdater:
         terms = gaussian_terms(reader, variable)
         scales, means, self.refused = find_companions(reader, variable, terms, named)
         self.rvs = [variable.rv, *(companion.rv for companion in scales + means)]
+        model = reader.model
+        self._latent = [model.rvs_to_values[t.rv] for t in terms if t.rv in model.free_RVs]
 
         self._exact_scales, self._exact_means = (
             all(not c.other_terms and has_closed_form(reader, c.rv, self.rvs) for c in group)
@@ -80,6 +82,13 @@ class InformedUpdater:
 
     def new_memory(self) -> Memory:
         return self._sampler.new_memory()
+
+    def warm_up(self, rng: np.random.Generator, point: Point) -> None:
+        # Latent values at their default start would only make the sampler wait.
+        for value in self._latent:
+            noise = rng.standard_normal(point[value.name].shape)
+            point[value.name] = (point[value.name] + noise).astype(value.dtype)
+        self.update(rng, self.new_memory(), True, point)
 
     def update(
         self, rng: np.random.Generator, memory: Memory, tuning: bool, point: Point

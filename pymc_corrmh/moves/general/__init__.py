@@ -1,6 +1,6 @@
 """Row moves for any likelihood.
 
-A move is a kernel `propose(rng, factors, etas, ...) -> (rows, log_ratios)`. It proposes every row
-at once; `log_ratios[b, k]` holds the prior ratio, on the surface of the hemisphere, and the
-Hastings term. `sampler` adds the likelihood and decides row by row.
+A move is a module with `sweep(rng, memory, factors, etas, target) -> accepted`. It makes one
+proposal for each row, works out the prior ratio and the Hastings term itself, and leaves the
+likelihood and the decision to `target.offer`. `sampler` chooses among the moves and tunes them.
 """

@@ -1,142 +1,150 @@
 """Propose a fresh row (Tierney 1994), from the prior or from a law learned in tuning.
 
-The learned law is a Student-t on the row's unconstrained coordinates, mixed with the prior. The
-mixture keeps the weights bounded whenever the likelihood is (Hesterberg 1995).
+Tuning fits a normal law to the unconstrained coordinates of the whole factor. A row is drawn from
+it given the earlier rows, with Student-t tails, and later rows shift so as to keep their residuals.
+Were the fit exact, one sweep would give an independent matrix.
 """
 
 import math
 
 import numpy as np
+from scipy.linalg import cholesky_banded
 
 from pymc_corrmh.moves.base import Memory
+from pymc_corrmh.moves.general.target import Target
 from pymc_corrmh.numerics.jit import kernel
-from pymc_corrmh.numerics.linalg import cholesky
-from pymc_corrmh.numerics.partials import partials_to_row, row_to_partials
+from pymc_corrmh.numerics.partials import factors_to_partials, partials_to_row, row_to_partials
 from pymc_corrmh.numerics.sphere import SMALLEST_DIAGONAL, draw_row, surface_exponent
 
-DEGREES = 10.0
+DEGREES = 20.0
+# This share of sweeps draws from the prior, which reaches the tails that the fit misses.
 PRIOR_SHARE = 0.05
+# With more covariances than this, tuning is too short to learn them, and keeps only variances.
+MOST_COVARIANCES = 250_000
+# Sweeps for each coordinate before its correlations count half.
+SHRINK = 2.0
 
 
 def empty_memory(count: int, n: int) -> Memory:
-    """Moments of the current window, and the law fitted to the window before it."""
+    """Running moments, and the law last fitted to them. Matrices are kept as bands.
+
+    Entry [i, t] of a band is entry [i + t, i] of its matrix.
+    """
+    size = n * (n - 1) // 2
+    band = (count, size, size if count * size**2 <= MOST_COVARIANCES else 1)
     return {
         "seen": np.zeros((), int),
-        "mean": np.zeros((count, n, n)),
-        "squares": np.zeros((count, n, n, n)),
-        "fitted": np.zeros((count, n), bool),
-        "centre": np.zeros((count, n, n)),
-        "root": np.zeros((count, n, n, n)),
+        "mean": np.zeros((count, size)),
+        "covariance": np.zeros(band),
+        "fitted": np.zeros((), bool),
+        "centre": np.zeros((count, size)),
+        "root": np.zeros(band),
     }
 
 
 def observe(memory: Memory, factors: np.ndarray) -> None:
-    """Add the current rows to the window."""
+    """Add the current state to the moments, with weights that forget the way in."""
     memory["seen"] += 1
-    _update_moments(factors, int(memory["seen"]), memory["mean"], memory["squares"])
+    weight = min(1.0, 4.0 / int(memory["seen"]))
+    _update_moments(factors_to_partials(factors), weight, memory["mean"], memory["covariance"])
 
 
 def refit(memory: Memory) -> None:
-    """Fit the law to the window, and open a new window."""
-    seen = int(memory["seen"])
-    for b, k in np.ndindex(memory["fitted"].shape):
-        if k == 0:
-            continue
-        covariance = memory["squares"][b, k, :k, :k] / seen
-        # A random walk needs some k² steps to see the correlations among k coordinates.
-        trust = seen / (seen + 5.0 * k * k)
-        root = cholesky(trust * covariance + (1.0 - trust) * np.diag(np.diag(covariance)))
-        if np.isfinite(root[-1, -1]):
-            memory["fitted"][b, k] = True
-            memory["centre"][b, k] = memory["mean"][b, k]
-            memory["root"][b, k, :k, :k] = root
-    for name in ("seen", "mean", "squares"):
-        memory[name] = np.zeros_like(memory[name])
+    """Fit the law to the moments, unless some row has yet to move."""
+    covariance, seen = memory["covariance"].copy(), int(memory["seen"])
+    if covariance.size and covariance[..., 0].min() > 0.0:
+        covariance[..., 1:] *= seen / (seen + SHRINK * covariance.shape[1])
+        memory["root"][...] = [cholesky_banded(band.T, lower=True).T for band in covariance]
+        memory["centre"][...] = memory["mean"]
+        memory["fitted"][...] = True
 
 
-@kernel
-def _update_moments(factors: np.ndarray, seen: int, mean: np.ndarray, squares: np.ndarray) -> None:
+def sweep(
+    rng: np.random.Generator, memory: Memory, factors: np.ndarray, etas: np.ndarray, target: Target
+) -> np.ndarray:
+    """Offer each row one proposal; return which were accepted."""
     count, n, _ = factors.shape
-    gap = np.empty(n)
-    for b in range(count):
+    if not memory["fitted"] or rng.random() < PRIOR_SHARE:
+        rows = factors.copy()
+        draw_prior(rng, rows, etas)
+        return target.offer_rows(rng, factors, rows, np.zeros((count, n)))
+
+    accepted = np.zeros((count, n - 1))
+    for b, (partials, root) in enumerate(
+        zip(factors_to_partials(factors), memory["root"], strict=True)
+    ):
+        changes, margins = _draw_residuals(rng, partials - memory["centre"][b], root, n)
         for k in range(1, n):
-            row_to_partials(factors[b, k, : k + 1], gap)
-            for i in range(k):
-                gap[i] -= mean[b, k, i]
-                mean[b, k, i] += gap[i] / seen
-            for i in range(k):
-                for j in range(k):
-                    squares[b, k, i, j] += gap[i] * gap[j] * (seen - 1) / seen
-
-
-@kernel
-def _draw_student(
-    rng: np.random.Generator, centre: np.ndarray, root: np.ndarray, out: np.ndarray
-) -> None:
-    k = out.size - 1
-    partials = centre.copy()
-    stretch = math.sqrt(0.5 * DEGREES / rng.standard_gamma(0.5 * DEGREES))
-    for j in range(k):
-        noise = stretch * rng.standard_normal()
-        for i in range(j, k):
-            partials[i] += root[i, j] * noise
-    partials_to_row(partials, out)
-
-
-@kernel
-def _log_weight(row: np.ndarray, exponent: float, centre: np.ndarray, root: np.ndarray) -> float:
-    """log(prior / proposal) at `row`."""
-    k = row.size - 1
-    white = np.empty(k)
-    log_student = -row_to_partials(row, white)
-    distance = 0.0
-    for i in range(k):
-        white[i] -= centre[i]
-        for j in range(i):
-            white[i] -= root[i, j] * white[j]
-        white[i] /= root[i, i]
-        distance += white[i] ** 2
-        log_student -= math.log(root[i, i])
-    # Both densities are normalised, but for the factor π^(-k/2) that they share.
-    log_student += math.lgamma(0.5 * (DEGREES + k)) - math.lgamma(0.5 * DEGREES)
-    log_student -= 0.5 * (k * math.log(DEGREES) + (DEGREES + k) * math.log1p(distance / DEGREES))
-    log_prior = math.lgamma(0.5 * (exponent + k + 1.0)) - math.lgamma(0.5 * (exponent + 1.0))
-    log_prior += exponent * math.log(row[-1])
-    return -np.logaddexp(math.log(PRIOR_SHARE), math.log1p(-PRIOR_SHARE) + log_student - log_prior)
-
-
-@kernel
-def propose(
-    rng: np.random.Generator,
-    factors: np.ndarray,
-    etas: np.ndarray,
-    fitted: np.ndarray,
-    centre: np.ndarray,
-    root: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Draw every row afresh: from its learned law if it has one, or else from the prior."""
-    count, n, _ = factors.shape
-    rows, log_ratios = factors.copy(), np.zeros((count, n))
-    for b in range(count):
-        for k in range(1, n):
-            exponent = surface_exponent(n, k, etas[b])
-            old, new = factors[b, k, : k + 1], rows[b, k, : k + 1]
-            if fitted[b, k] and rng.random() > PRIOR_SHARE:
-                _draw_student(rng, centre[b, k], root[b, k], new)
-            else:
-                draw_row(rng, exponent, new)
-            if not new[-1] > SMALLEST_DIAGONAL:
-                log_ratios[b, k] = -math.inf
-            elif fitted[b, k]:
-                log_ratios[b, k] = _log_weight(new, exponent, centre[b, k], root[b, k])
-                log_ratios[b, k] -= _log_weight(old, exponent, centre[b, k], root[b, k])
-    return rows, log_ratios
+            shifted, factor, prior_ratio = _shift(factors[b], partials, changes, root, k, etas[b])
+            if target.offer(factors, b, factor, margins[k] + prior_ratio):
+                partials, accepted[b, k - 1] = shifted, 1.0
+    return accepted
 
 
 @kernel
 def draw_prior(rng: np.random.Generator, factors: np.ndarray, etas: np.ndarray) -> None:
-    """Replace every row when there is no likelihood, so that every proposal is accepted."""
+    """Replace every row by an exact draw from the prior."""
     count, n, _ = factors.shape
     for b in range(count):
         for k in range(1, n):
             draw_row(rng, surface_exponent(n, k, etas[b]), factors[b, k, : k + 1])
+
+
+@kernel
+def _update_moments(x: np.ndarray, weight: float, mean: np.ndarray, band: np.ndarray) -> None:
+    count, size, width = band.shape
+    for b in range(count):
+        for i in range(size):
+            gap = weight * (x[b, i] - mean[b, i])
+            for t in range(min(width, size - i)):
+                product = gap * (x[b, i + t] - mean[b, i + t])
+                band[b, i, t] = (1.0 - weight) * (band[b, i, t] + product)
+            mean[b, i] += gap
+
+
+@kernel
+def _draw_residuals(
+    rng: np.random.Generator, gap: np.ndarray, root: np.ndarray, n: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The change to fresh residuals, and for each row its Hastings term plus -log(uniform)."""
+    size, width = root.shape
+    changes, margins = np.empty(size), np.zeros(n)
+    for k in range(1, n):
+        stretch = math.sqrt(0.5 * DEGREES / rng.standard_gamma(0.5 * DEGREES))
+        old_length = new_length = DEGREES
+        for i in range(k * (k - 1) // 2, k * (k + 1) // 2):
+            old, new = gap[i] / root[i, 0], stretch * rng.standard_normal()
+            for t in range(min(width, size - i)):
+                gap[i + t] -= root[i, t] * old
+            changes[i] = new - old
+            old_length += old * old
+            new_length += new * new
+        margins[k] = 0.5 * (DEGREES + k) * math.log(new_length / old_length)
+        margins[k] += rng.standard_exponential()
+    return changes, margins
+
+
+@kernel
+def _shift(
+    factor: np.ndarray,
+    partials: np.ndarray,
+    changes: np.ndarray,
+    root: np.ndarray,
+    k: int,
+    eta: float,
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Change the residuals of row k; return the coordinates, the factor and the prior ratio."""
+    n, (size, width) = factor.shape[0], root.shape
+    shifted, proposed, scratch = partials.copy(), factor.copy(), np.empty(n)
+    for i in range(k * (k - 1) // 2, k * (k + 1) // 2):
+        for t in range(min(width, size - i)):
+            shifted[i + t] += root[i, t] * changes[i]
+    log_ratio = 0.0
+    for j in range(k, n if width > 1 else k + 1):
+        old, new = factor[j, : j + 1], proposed[j, : j + 1]
+        partials_to_row(shifted[j * (j - 1) // 2 :], new)
+        if not new[-1] > SMALLEST_DIAGONAL:
+            return shifted, proposed, -math.inf
+        log_ratio += surface_exponent(n, j, eta) * math.log(new[-1] / old[-1])
+        log_ratio += row_to_partials(new, scratch) - row_to_partials(old, scratch)
+    return shifted, proposed, log_ratio

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from pymc_corrmh.moves.base import Memory, step_change
+from pymc_corrmh.moves.general.target import Target
 from pymc_corrmh.numerics.jit import kernel
 from pymc_corrmh.numerics.sphere import accepts, perturb_row, surface_exponent
 
@@ -14,13 +16,27 @@ def starting_sigma(n: int) -> np.ndarray:
     return 1.5 / np.sqrt(n * np.arange(1, n))
 
 
-def wanted_acceptance(n: int) -> np.ndarray:
-    """The best rate for a random walk falls from 0.44 in one dimension to 0.234 in many."""
-    return 0.234 + 0.206 / np.arange(1, n)
+def empty_memory(sigma: np.ndarray) -> Memory:
+    return {"sigma": sigma.copy(), "sigma_updates": np.zeros((), int)}
+
+
+def tune(memory: Memory, accepted: np.ndarray) -> None:
+    """Aim at a random walk's best acceptance: 0.44 in one dimension, and 0.234 in many."""
+    wanted = 0.234 + 0.206 / np.arange(1, accepted.shape[1] + 1)
+    change = step_change(accepted, wanted, int(memory["sigma_updates"]))
+    memory["sigma"] = np.minimum(memory["sigma"] * np.exp(change), LARGEST_SIGMA)
+    memory["sigma_updates"] += 1
+
+
+def sweep(
+    rng: np.random.Generator, memory: Memory, factors: np.ndarray, etas: np.ndarray, target: Target
+) -> np.ndarray:
+    """Offer each row one proposal; return which were accepted."""
+    return target.offer_rows(rng, factors, *_propose(rng, factors, etas, memory["sigma"]))
 
 
 @kernel
-def propose(
+def _propose(
     rng: np.random.Generator, factors: np.ndarray, etas: np.ndarray, sigma: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Perturb every row."""
@@ -43,7 +59,7 @@ def sweep_prior(
     count, n, _ = factors.shape
     accepted = np.zeros((count, n - 1))
     for _ in range(sweeps):
-        rows, log_ratios = propose(rng, factors, etas, sigma)
+        rows, log_ratios = _propose(rng, factors, etas, sigma)
         for b in range(count):
             for k in range(1, n):
                 if accepts(rng, log_ratios[b, k]):

@@ -34,3 +34,22 @@ class Target:
             return True
         array[where] = previous
         return False
+
+    def offer_rows(
+        self,
+        rng: np.random.Generator,
+        factors: np.ndarray,
+        rows: np.ndarray,
+        log_ratios: np.ndarray,
+    ) -> np.ndarray:
+        """Offer each of `rows` in turn; return which were accepted.
+
+        `log_ratios` holds the prior ratios, on the surface of the hemisphere, and Hastings terms.
+        """
+        margins = (log_ratios + rng.standard_exponential(log_ratios.shape)).tolist()
+        count, n, _ = factors.shape
+        accepted = np.zeros((count, n - 1))
+        for b in range(count):
+            for k in range(1, n):
+                accepted[b, k - 1] = self.offer(factors, (b, k), rows[b, k], margins[b][k])
+        return accepted

@@ -24,7 +24,7 @@ class Cell:
     """Observations with mean means[slot] and factor diag(units * scales[matrix]) factors[matrix].
 
     `slot` is None for a mean of zero. `nu` has an entry for each observation, or is None for normal
-    data.
+    data. The observations are `latent` if another sampler moves them.
     """
 
     def __init__(
@@ -34,9 +34,10 @@ class Cell:
         observations: np.ndarray,
         units: np.ndarray,
         nu: np.ndarray | None,
+        latent: bool,
     ) -> None:
         self.matrix, self.slot, self.units, self.nu = matrix, slot, units, nu
-        self.rows = len(observations)
+        self.rows, self.latent = len(observations), latent
         self.columns = np.array(observations.T, dtype=np.float64, order="C")
 
     @cached_property
@@ -59,9 +60,7 @@ class Cell:
         return _squared_lengths(chol, self.columns - mean[:, None])
 
 
-def scatter_root(
-    cells: Sequence[tuple[Cell, Summary]], means: np.ndarray, n: int
-) -> np.ndarray:
+def scatter_root(cells: Sequence[tuple[Cell, Summary]], means: np.ndarray, n: int) -> np.ndarray:
     """The lower factor of the scatter matrix of the residuals of `cells`, in their units."""
     parts = [
         _residuals(*summary, cell.mean(means)) / cell.units[:, None] for cell, summary in cells

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from pymc_corrmh.numerics.jit import kernel
-from pymc_corrmh.numerics.linalg import add_row, dot, scale_row, solve_lower, split_lengths
+from pymc_corrmh.numerics.linalg import add_row, dot, rank, scale_row, solve_lower, split_lengths
 from pymc_corrmh.numerics.priors import POWER, log_prior, log_prior_slope
 from pymc_corrmh.numerics.slice_sampling import slice_sampler
 from pymc_corrmh.numerics.sphere import accepts
@@ -38,12 +38,11 @@ def sweep(
     """
     n = scales.size
     chol, tilt, work = factor.copy(), priors.copy(), np.zeros((6, n))
-    full_rank = rows >= n
+    full_rank = rows >= n and rank(root) == n
     for j in range(n):
         scale_row(chol, j, scales[j])
         tilt[j, POWER] -= n + 2.0 * eta - 2.0
         work[VARIANCE, j] = scales[j] ** 2
-        full_rank &= root[j, j] ** 2 > 1e-24 * dot(root, j, root, j, n)
     white = solve_lower(chol, root)
     inverse, spread = np.zeros((n, n)), np.zeros(n + 1)
     if backwards and full_rank:

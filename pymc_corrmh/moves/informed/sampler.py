@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_corrmh.moves.base import Memory, Report, step_change
-from pymc_corrmh.moves.informed import last_row, mean, regression, scales, trajectory
+from pymc_corrmh.moves.informed import last_row, leap, mean, regression, scales, trajectory
 from pymc_corrmh.moves.informed.cells import Cell, Summary, scatter_root
 from pymc_corrmh.moves.informed.surrogate import Vectors
-from pymc_corrmh.numerics.priors import CENTRE
+from pymc_corrmh.numerics.linalg import rank
 
 # For this many tuning sweeps the chain counts as far from the posterior, and every move runs.
 ARRIVAL = 30
@@ -58,7 +58,9 @@ class InformedSampler:
         self, rng: np.random.Generator, memory: Memory, tuning: bool, problem: Problem
     ) -> Report:
         """Make one draw."""
-        _recall_surrogates(memory, tuning, problem)
+        if _is_degenerate(problem, self.n):
+            return Report(np.zeros_like(memory["sigma"]), np.full_like(memory["sigma"], np.nan))
+        _approximate_priors(rng, memory, tuning, problem)
         accepted, sigma = np.zeros_like(memory["sigma"]), np.empty_like(memory["sigma"])
         for _ in range(self.sweeps):
             arriving = tuning and int(memory["sweeps_tuned"]) < ARRIVAL
@@ -71,7 +73,9 @@ class InformedSampler:
             for slot, cells in enumerate(by_slot):
                 self._move_mean(rng, problem, slot, cells, arriving)
             for matrix, cells in enumerate(by_matrix):
-                share, sigma[matrix] = self._move_matrix(rng, memory, tuning, problem, matrix, cells)
+                share, sigma[matrix] = self._move_matrix(
+                    rng, memory, tuning, problem, matrix, cells
+                )
                 accepted[matrix] += share
             if tuning:
                 memory["sweeps_tuned"] += 1
@@ -173,17 +177,33 @@ class InformedSampler:
         eta: float,
     ) -> tuple[float, float]:
         """Move the correlations alone."""
+        tuned = int(memory["sweeps_tuned"])
+        if tuning and not self.free_scales and tuned < ARRIVAL and tuned % 10 == 0:
+            leap.towards_data(factor, root, rows, eta)
         last_row.sweep(rng, factor, root, rows, eta)
         frame, step = memory["frame"][matrix], float(memory["step"][matrix])
         if frame[0, 0] == 0.0:
             frame[...] = trajectory.starting_frame(root)
         accepted = float(trajectory.move(rng, factor, root, rows, eta, frame, step))
         if tuning:
-            tuned = int(memory["sweeps_tuned"])
-            trajectory.blend_frame(frame, factor, min(0.9, 10.0 / (tuned + 1)))
+            trajectory.blend_frame(frame, factor, _recent_share(memory))
             change = step_change(accepted, 0.75, tuned)
             memory["step"][matrix] = min(max(step * math.exp(0.5 * change), 1e-3), 1.0)
         return accepted, step
+
+
+def _is_degenerate(problem: Problem, n: int) -> bool:
+    """Whether latent residuals have less than full rank, as at PyMC's default start.
+
+    Given such residuals the covariance would collapse. They have probability zero, so waiting for
+    another sampler to move them leaves the chain exact.
+    """
+    for matrix in {cell.matrix for cell in problem.cells if cell.latent}:
+        cells = [(cell, cell.summary) for cell in problem.cells if cell.matrix == matrix]
+        root = scatter_root(cells, problem.means.values, n)
+        if rank(root) < min(n, sum(cell.rows for cell, _ in cells)):
+            return True
+    return False
 
 
 def _stretch(
@@ -207,18 +227,24 @@ def _stretch(
     return free.values[matrix, 0] / before
 
 
-def _recall_surrogates(memory: Memory, tuning: bool, problem: Problem) -> None:
+def _approximate_priors(
+    rng: np.random.Generator, memory: Memory, tuning: bool, problem: Problem
+) -> None:
     """Fill in the tables of priors that have no closed form, refitting them while tuning."""
-    for name, vectors in (("scale_table", problem.scales), ("mean_table", problem.means)):
+    for name, vectors in (("scale_fit", problem.scales), ("mean_fit", problem.means)):
         if vectors.log_density is None:
             continue
-        if tuning or name not in memory:
-            width = 1.0 / math.sqrt(sum(cell.rows for cell in problem.cells) + 10.0)
-            steps = np.full(vectors.values.shape, width)
-            if vectors is problem.means:
-                for cell in problem.cells:
-                    if cell.slot is not None:
-                        steps[cell.slot] = width * abs(cell.units) * problem.scales.values[cell.matrix]
-            vectors.fit(steps, logarithmic=vectors is problem.scales)
-            memory[name] = vectors.table[..., CENTRE:].copy()
-        vectors.table[..., CENTRE:] = memory[name]
+        # About one posterior sd, of a log scale or of a mean.
+        width = 1.0 / math.sqrt(sum(cell.rows for cell in problem.cells) + 10.0)
+        steps = np.full(vectors.values.shape, width)
+        for cell in problem.cells if vectors is problem.means else ():
+            if cell.slot is not None:
+                steps[cell.slot] = width * abs(cell.units) * problem.scales.values[cell.matrix]
+        weight = _recent_share(memory) if tuning else float(name not in memory)
+        fit = memory.setdefault(name, np.zeros((2, *steps.shape)))
+        vectors.approximate(rng, fit, weight, steps, logarithmic=vectors is problem.scales)
+
+
+def _recent_share(memory: Memory) -> float:
+    """The weight of the present in a tuned average, which soon forgets the way in."""
+    return min(1.0, 10.0 / (int(memory["sweeps_tuned"]) + 1))

@@ -13,6 +13,9 @@ import numpy as np
 from pymc_corrmh.numerics import priors
 from pymc_corrmh.numerics.sphere import accepts
 
+# This share of draws uses a flat table, in case the fitted one has lighter tails than the truth.
+FLAT_SHARE = 0.25
+
 
 class Vectors(NamedTuple):
     """A stack of free scale vectors or mean vectors, with their prior."""
@@ -52,8 +55,32 @@ class Vectors(NamedTuple):
             return -math.inf
         return exact - priors.total_log_prior(self.table[row], self.values[row])
 
-    def fit(self, steps: np.ndarray, logarithmic: bool) -> None:
-        """Match the table to the true prior's slope and curvature in each entry, or in its log."""
+    def approximate(
+        self,
+        rng: np.random.Generator,
+        fit: np.ndarray,
+        weight: float,
+        steps: np.ndarray,
+        logarithmic: bool,
+    ) -> None:
+        """Tabulate a normal prior on each entry, or on its log, from `fit`.
+
+        `fit` holds the precisions, and their products with the centres. It first moves a share
+        `weight` of the way to the true prior's local shape, measured over `steps`.
+        """
+        if weight > 0.0:
+            slope, precision = self._local_shape(steps, logarithmic)
+            here = np.log(self.values) if logarithmic else self.values
+            fit += weight * (np.stack([precision, precision * here + slope]) - fit)
+        precision, centre = fit[0] * (rng.random() > FLAT_SHARE), fit[1] / fit[0]
+        if logarithmic:
+            self.table[..., priors.LOG_CENTRE] = centre
+            self.table[..., priors.LOG_PRECISION] = precision
+        else:
+            self.table[..., priors.CENTRE] = centre
+            self.table[..., priors.PRECISION] = precision
+
+    def _local_shape(self, steps: np.ndarray, logarithmic: bool) -> tuple[np.ndarray, np.ndarray]:
         assert self.log_density is not None
         here = float(self.log_density())
         sides = np.empty((2, *self.values.shape))
@@ -64,14 +91,6 @@ class Vectors(NamedTuple):
                 sides[(side, *where)] = float(self.log_density()) - here
             self.values[where] = value
         sides[:, ~np.isfinite(sides).all(axis=0)] = 0.0
-        slope = (sides[1] - sides[0]) / (2.0 * steps)
-        precision = np.maximum(0.0, -(sides[1] + sides[0]) / steps**2)
-        if logarithmic:
-            self.table[..., priors.LOG_CENTRE] = np.log(self.values)
-            self.table[..., priors.LOG_PRECISION] = precision
-            self.table[..., priors.POWER] = slope
-        else:
-            # The mean's move draws from the normal part exactly, so that part takes the slope.
-            precision = np.maximum(precision, 1e-6 / steps**2)
-            self.table[..., priors.CENTRE] = self.values + slope / precision
-            self.table[..., priors.PRECISION] = precision
+        # A little curvature lets a distant centre stand for a slope.
+        curvature = np.maximum(-(sides[1] + sides[0]), 1e-6)
+        return (sides[1] - sides[0]) / (2.0 * steps), curvature / steps**2
