@@ -1,0 +1,55 @@
+"""The examples that fit models run, and find what their data are known to show."""
+
+import importlib
+
+import numpy as np
+import pandas as pd
+import pytest
+from chains import ROOT, holzinger_swineford
+from oracles import effective_size
+
+from pymc_corrmh import correlations
+
+
+@pytest.fixture
+def run(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    return lambda name: importlib.import_module(name).main()
+
+
+def assert_near(idata, name, matrix):
+    """Every correlation has mixed, and lies within two posterior sds of `matrix`."""
+    pairs = correlations(idata, name).values
+    expected = matrix[np.triu_indices(len(matrix), 1)]
+    assert effective_size(pairs).min() > 400
+    assert np.all(abs(pairs.mean(axis=(0, 1)) - expected) < 2 * pairs.std(axis=(0, 1)))
+
+
+def test_quickstart(run, capsys, caplog, recwarn):
+    assert_near(run("quickstart"), "R", np.corrcoef(holzinger_swineford().T))
+    printed = capsys.readouterr().out
+    assert "r_hat" in printed and "visual" in printed
+    assert not [record for record in caplog.records if record.levelname != "INFO"]
+    # Python and PyTensor comment on the machine; nothing else may warn.
+    assert not [str(w) for w in recwarn if "fork()" not in str(w) and "BLAS" not in str(w)]
+
+
+def test_varying_slopes(run):
+    idata = run("varying_slopes")
+    table = pd.read_csv(ROOT / "examples" / "data" / "sleepstudy.csv")
+    lines = [np.polyfit(t["Days"] - 4.5, t["Reaction"], 1) for _, t in table.groupby("Subject")]
+    assert_near(idata, "cov_corr", np.corrcoef(np.transpose(lines)))
+
+
+def test_heavy_tails(run):
+    idata = run("heavy_tails")
+    prices = pd.read_csv(ROOT / "examples" / "data" / "eu_stock_markets.csv")
+    # For any elliptical law, the correlation is sin(π/2 times Kendall's tau).
+    assert_near(idata, "L", np.sin(np.pi / 2 * np.log(prices).diff().corr("kendall").to_numpy()))
+    assert idata.posterior["nu"].max() < 15
+
+
+@pytest.mark.filterwarnings("ignore:Numba will use object mode")
+def test_no_gradient(run):
+    idata = run("no_gradient")
+    assert_near(idata, "R", np.corrcoef(importlib.import_module("no_gradient").NORMAL_SCORES.T))
