@@ -67,11 +67,11 @@ def observe_pairs(rv, pairs):
     pm.Normal("y", r * pairs[:, 0], pm.math.sqrt(1 - r**2), observed=pairs[:, 1])
 
 
-def posterior_on_grid(pairs, eta):
+def posterior_on_grid(pairs, n, eta):
     """Values of the correlation of `pairs`, and weights in proportion to their posterior."""
     grid = np.linspace(-0.999, 0.999, 1000)
     likelihood = [stats.multivariate_normal(cov=[[1, r], [r, 1]]).pdf(pairs).prod() for r in grid]
-    return grid, correlation_law(2, eta).pdf(grid) * likelihood
+    return grid, correlation_law(n, eta).pdf(grid) * likelihood
 
 
 def lkj_matrices(n, eta, size, seed):

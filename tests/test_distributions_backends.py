@@ -13,6 +13,7 @@ from distribution_helpers import (
     assert_lkj_marginals,
     assert_valid,
     both,
+    correlation_law,
     observe_pairs,
     posterior_on_grid,
     python_backend,  # noqa: F401
@@ -31,42 +32,39 @@ def assert_mean(chains, expected):
     assert az.ess(chains) > 200
 
 
-def check_sampler(sampler, draws=4000, tune=500):
-    """One model for every case, because compiling takes most of the time."""
+def sample(sampler, draws):
+    quiet = {"progressbar": False, "compute_convergence_checks": False}
+    trace = pm.sample(draws, tune=300, chains=1, nuts_sampler=sampler, random_seed=1, **quiet)
+    return {name: values.values for name, values in trace.posterior.items()}
+
+
+def test_pymc_nuts_on_a_batch_with_a_random_eta():
     with pm.Model(coords=COORDS):
         eta = pm.Gamma("eta", alpha=8, beta=4)
         UniformCorrelationCholesky("L", eta=eta, dims=("group", "row", "column"))
         UniformCorrelation("one", 1)
-        observe_pairs(UniformCorrelation("R", 2, 1.5), DATA)
-        trace = pm.sample(
-            draws,
-            tune=tune,
-            chains=1,
-            nuts_sampler=sampler,
-            random_seed=1,
-            progressbar=False,
-            compute_convergence_checks=False,
-        )
-    eta, factors, matrices, one = (
-        trace.posterior[name].values for name in ("eta", "L", "R", "one")
-    )
-    assert_valid(UniformCorrelationCholesky, factors)
-    assert_valid(UniformCorrelation, matrices)
-    assert (one == 1).all()
-
-    # Nothing is observed below eta, so it keeps its prior only if the density is normalised.
-    assert_mean(eta, 2.0)
+        draws = sample("pymc", 800)
+    assert_valid(UniformCorrelationCholesky, draws["L"])
+    assert (draws["one"] == 1).all()
+    # Nothing is observed, so eta keeps its prior only if the density is normalised.
+    assert_mean(draws["eta"], 2.0)
+    matrices = draws["L"] @ draws["L"].mT
     for k, j in zip(*np.tril_indices(3, -1), strict=True):
-        r = (factors @ factors.mT)[:, :, 1, k, j]
-        assert_mean(r**2 * (2 * eta + 2), 1.0)
+        assert_mean(matrices[:, :, 1, k, j] ** 2 * (2 * draws["eta"] + 2), 1.0)
 
-    grid, weights = posterior_on_grid(DATA, 1.5)
+
+def check_sampler(sampler):
+    """A small model, because compiling takes most of the time."""
+    with pm.Model(coords=COORDS):
+        UniformCorrelationCholesky("L", 3)
+        observe_pairs(UniformCorrelation("R", dims=("row", "column")), DATA)
+        draws = sample(sampler, 4000)
+    assert_valid(UniformCorrelationCholesky, draws["L"])
+    assert_valid(UniformCorrelation, draws["R"])
+    assert_mean((draws["L"] @ draws["L"].mT)[..., 2, 1] ** 2, correlation_law(3, 1).var())
+    grid, weights = posterior_on_grid(DATA, n=3, eta=1)
     for power in (1, 2):
-        assert_mean(matrices[..., 1, 0] ** power, np.average(grid**power, weights=weights))
-
-
-def test_pymc_nuts():
-    check_sampler("pymc", draws=800, tune=300)
+        assert_mean(draws["R"][..., 1, 0] ** power, np.average(grid**power, weights=weights))
 
 
 def test_nutpie():

@@ -140,7 +140,7 @@ def test_find_map(dist):
     with pm.Model():
         normal_given(dist, dist("x", 2, eta=5), observed=DATA)
         estimate = pm.find_MAP(progressbar=False)["x"]
-    grid, weights = posterior_on_grid(DATA, 5)
+    grid, weights = posterior_on_grid(DATA, n=2, eta=5)
     assert_valid(dist, estimate)
     assert estimate[1, 0] == pytest.approx(grid[weights.argmax()], abs=grid[1] - grid[0])
 
@@ -153,7 +153,7 @@ def test_advi(dist):
             3000, obj_optimizer=pm.adam(learning_rate=0.01), random_seed=5, progressbar=False
         )
         draws = fit.sample(200, random_seed=6).posterior["x"].values[0]
-    grid, weights = posterior_on_grid(DATA, 1)
+    grid, weights = posterior_on_grid(DATA, n=2, eta=1)
     mean = np.average(grid, weights=weights)
     sd = np.sqrt(np.average((grid - mean) ** 2, weights=weights))
     assert_valid(dist, draws)
