@@ -5,6 +5,7 @@ A vector holds atanh(z) / scale for each canonical partial correlation z, in the
 z[k, k] = 1. Under LKJ(eta) the entries are independent, and `scale` gives each unit variance.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,14 @@ def _log_sech(x: TensorVariable) -> TensorVariable:
     """log(1 / cosh(x)), accurate at every magnitude and smooth at zero."""
     inner = pt.clip(x, -_LINEAR_TAIL, _LINEAR_TAIL)
     return -0.5 * pt.log1p(pt.sqr(pt.sinh(inner))) - pt.abs(x - inner)
+
+
+def _checked_start(value: TensorVariable, check: Callable) -> TensorVariable:
+    """A constant passed to `forward` is the only sight we get of `pm.sample(initvals=...)`."""
+    value = pt.as_tensor_variable(value)
+    if isinstance(value, Constant):
+        check("An entry of `initvals`", value.data, value.dtype)
+    return value
 
 
 class PartialCorrelationTransform(Transform):
@@ -98,10 +107,7 @@ class CorrelationCholeskyTransform(PartialCorrelationTransform):
     name = "corr_chol"
 
     def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        value = pt.as_tensor_variable(value)
-        if isinstance(value, Constant):  # The only sight we get of `pm.sample(initvals=...)`.
-            valid_factors("An entry of `initvals`", value.data, value.dtype)
-        return self._from_factor(value)
+        return self._from_factor(_checked_start(value, valid_factors))
 
     def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         return self._labelled(self._to_factor(value))
@@ -117,10 +123,7 @@ class CorrelationTransform(PartialCorrelationTransform):
     name = "corr"
 
     def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        value = pt.as_tensor_variable(value)
-        if isinstance(value, Constant):  # The only sight we get of `pm.sample(initvals=...)`.
-            valid_matrices("An entry of `initvals`", value.data, value.dtype)
-        return self._from_factor(pt.linalg.cholesky(value))
+        return self._from_factor(pt.linalg.cholesky(_checked_start(value, valid_matrices)))
 
     def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         return self._labelled(matrix_from_factor(self._to_factor(value), self.n))
