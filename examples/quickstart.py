@@ -18,7 +18,10 @@ def main():
         sd = pm.HalfNormal("sd", 2, dims="test")
         mu = pm.Normal("mu", 0, 1, dims="test")
         pm.MvNormal("y", mu, cov=sd[:, None] * R * sd, observed=y)
-        idata = pm.sample(step=CholRowMetropolis(), chains=4, random_seed=1)
+        # The summary below has the checks, without the constant diagonal that would upset them.
+        idata = pm.sample(
+            step=CholRowMetropolis(), chains=4, random_seed=1, compute_convergence_checks=False
+        )
 
     print(az.summary(correlations(idata, "R")).to_string())
     return idata

@@ -10,26 +10,26 @@ import numpy as np
 def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     """Return `value` as an int, if it is a whole number of at least `minimum`."""
     number = value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
-    message = f"`{name}` must be a whole number of at least {minimum}, got {value!r}."
-    if isinstance(number, bool) or not isinstance(number, Real):
-        raise TypeError(message)
-    if not float(number).is_integer() or number < minimum:
-        raise ValueError(message)
-    return int(float(number))
+    is_number = isinstance(number, Real) and not isinstance(number, bool)
+    if is_number and float(number).is_integer() and number >= minimum:
+        return int(number)
+    error = ValueError if is_number else TypeError
+    raise error(f"`{name}` must be a whole number of at least {minimum}, got {value!r}.")
 
 
 def positive_numbers(name: str, value: Any) -> np.ndarray:
     """Return `value` as a float array, if every entry is finite and positive."""
-    message = f"`{name}` must be a finite number greater than 0, or an array of them, got {value!r}."
     try:
         numbers = np.asarray(value)
-    except ValueError:
-        raise TypeError(message) from None
-    if numbers.dtype.kind not in "iuf":
-        raise TypeError(message)
-    if not np.all(np.isfinite(numbers) & (numbers > 0)):
-        raise ValueError(message)
-    return numbers.astype(np.float64)
+    except ValueError:  # A ragged list.
+        numbers = np.asarray(None)
+    are_numbers = numbers.dtype.kind in "iuf"
+    if are_numbers and (np.isfinite(numbers) & (numbers > 0)).all():
+        return numbers.astype(np.float64)
+    error = ValueError if are_numbers else TypeError
+    raise error(
+        f"`{name}` must be a finite number greater than 0, or an array of them, got {value!r}."
+    )
 
 
 def one_of(name: str, value: Any, options: Sequence[str]) -> str:

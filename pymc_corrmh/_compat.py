@@ -1,13 +1,103 @@
 """Every private import from PyMC and PyTensor, and every difference between their versions."""
 
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions import multivariate
+from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.distribution import _support_point as support_point_dispatch
+from pymc.distributions.multivariate import LKJCorrRV
+from pymc.distributions.multivariate import _LKJCholeskyCovRV as LKJCholeskyCovRV
 from pymc.distributions.transforms import _default_transform as default_transform_dispatch
 from pymc.logprob.abstract import _logprob as logp_dispatch
+from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.transform_value import TransformedValue
+from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
+from pymc.logprob.utils import replace_rvs_by_values
+from pymc.stats.convergence import SamplerWarning, WarningType
+from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator
 
 __all__ = [
+    "INDEXING",
+    "LKJCORR_IS_FACTOR",
+    "ChainStep",
+    "Cholesky",
+    "Competence",
+    "IntervalTransform",
+    "LKJCholeskyCovRV",
+    "LKJCorrRV",
+    "LKJCorrTransform",
+    "LogOddsTransform",
+    "LogTransform",
+    "MatrixInverse",
+    "PartialObservedRV",
+    "SamplerWarning",
+    "StepMethodState",
     "TransformedValue",
+    "WarningType",
+    "dataclass_state",
     "default_transform_dispatch",
+    "get_random_generator",
+    "indexed_axes",
     "logp_dispatch",
+    "replace_rvs_by_values",
     "support_point_dispatch",
+    "transformed_conditional_logp",
 ]
+
+PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+
+# These ops live in different modules in PyTensor 2 and 3, and only 2 has AdvancedSubtensor1.
+INDEXING = tuple(
+    getattr(pt.subtensor, name)
+    for name in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
+    if hasattr(pt.subtensor, name)
+)
+Cholesky = type(pt.linalg.cholesky(pt.matrix()).owner.op.core_op)
+MatrixInverse = type(pt.linalg.inv(pt.matrix()).owner.op.core_op)
+
+# `pm.LKJCorr` is a Cholesky factor in PyMC 6, and the packed upper triangle of the matrix in 5.
+LKJCORR_IS_FACTOR = PYMC_6
+LKJCorrTransform = (
+    pm.distributions.transforms.CholeskyCorrTransform
+    if PYMC_6
+    else multivariate.MultivariateIntervalTransform
+)
+
+
+class ChainStep(BlockedStep):
+    """A step method with one hook, `start_chain`, for what PyMC does before each chain."""
+
+    def start_chain(self, rng: Any, draws: int | None) -> None:
+        """`draws` is the number after tuning, which only PyMC 6 tells."""
+        raise NotImplementedError
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        self.start_chain(get_random_generator(rng, copy=False), draws)
+
+    def set_rng(self, rng: Any) -> None:
+        self.start_chain(get_random_generator(rng, copy=False), None)
+
+
+def indexed_axes(node: Any) -> int:
+    """At least the number of leading axes that an indexing node does not take whole."""
+    # Advanced indexing lists its slices in the op in PyTensor 3, and as inputs in 2.
+    entries = list(getattr(node.op, "idx_list", None) or node.inputs[1:])
+    while entries and _is_whole_slice(entries[-1]):
+        entries.pop()
+    masks = [index for index in node.inputs[1:] if getattr(index, "dtype", None) == "bool"]
+    return len(entries) + sum(mask.ndim - 1 for mask in masks)
+
+
+def _is_whole_slice(entry: Any) -> bool:
+    if isinstance(entry, slice):
+        return entry == slice(None)
+    maker = getattr(entry, "owner", None)
+    return (
+        maker is not None
+        and type(maker.op).__name__ == "MakeSlice"
+        and all(getattr(part, "data", 0) is None for part in maker.inputs)
+    )

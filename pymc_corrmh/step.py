@@ -10,8 +10,7 @@ from pytensor.graph.basic import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_corrmh import _checks, stalls
-from pymc_corrmh import _compat_step as _compat
+from pymc_corrmh import _checks, _compat, stalls
 from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.model.variables import is_correlation
 from pymc_corrmh.moves.base import Memory

@@ -104,7 +104,7 @@ class PartialCorrelationTransform(Transform):
 class CorrelationCholeskyTransform(PartialCorrelationTransform):
     """The default transform of `UniformCorrelationCholesky`."""
 
-    name = "corr_chol"
+    name = "corrchol"  # PyMC takes any underscore here for a part of the variable's name.
 
     def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         return self._from_factor(_checked_start(value, valid_factors))

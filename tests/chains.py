@@ -46,9 +46,14 @@ def run_alone(graphs, draws=5000, tune=300, **options):
     points, _ = walk(step, start, tune)
     step.stop_tuning()
     points, _ = walk(step, points[-1] if tune else start, draws)
-    stacks = {x: pt.constant(np.stack([p[x.name] for p in points])) for x in model.value_vars}
-    outputs = vectorize_graph(model.replace_rvs_by_values(list(graphs.values())), stacks)
-    values = pytensor.function([], outputs, mode=Mode("py", None))()
+    inputs, outputs = model.value_vars, model.replace_rvs_by_values(list(graphs.values()))
+    stacks = [np.stack([point[x.name] for point in points]) for x in inputs]
+    try:
+        stacked = vectorize_graph(outputs, dict(zip(inputs, map(pt.constant, stacks), strict=True)))
+        values = pytensor.function([], stacked, mode=Mode("py", None))()
+    except NotImplementedError:  # PyTensor 2 cannot vectorise all indexing.
+        function = pytensor.function(inputs, outputs, mode=Mode("py", None))
+        values = map(np.stack, zip(*map(function, *stacks), strict=True))
     return {name: value[None] for name, value in zip(graphs, values, strict=True)}
 
 

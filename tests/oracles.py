@@ -59,6 +59,8 @@ def features(draws, leading):
 
 def effective_size(x):
     """The effective sample size of the mean of each column of (chain, draw, column)."""
+    # ArviZ 0.23 misjudges columns with a tiny spread.
+    x = (x - x.mean(axis=(0, 1))) / x.std(axis=(0, 1))
     return az.ess(xr.Dataset({"x": (("chain", "draw", "column"), x)}), method="mean")["x"].values
 
 

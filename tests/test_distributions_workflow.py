@@ -167,7 +167,7 @@ def test_names_in_a_nested_model():
         UniformCorrelation("R", initval=MATRIX)
         UniformCorrelationCholesky("L", 3)
     point = model.initial_point()
-    assert set(point) == {"outer::inner::R_corr__", "outer::inner::L_corr_chol__"}
+    assert set(point) == {"outer::inner::R_corr__", "outer::inner::L_corrchol__"}
     np.testing.assert_allclose(constrained(model, "outer::inner::R")(point), MATRIX)
 
 

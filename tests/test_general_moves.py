@@ -196,4 +196,4 @@ def test_auto_keeps_independent_proposals_where_they_win():
         step.stop_tuning()
         rates[proposal] = np.mean([s["R_accept"] for s in walk(step, points[-1], 200)[1]], axis=0)
     assert np.all((rates["perturb"] > 0.2) & (rates["perturb"] < 0.55))
-    assert np.all(rates["auto"] > 0.6)
+    assert np.all(rates["auto"] > 1.5 * rates["perturb"])

@@ -158,10 +158,14 @@ def test_nested_names_and_netcdf(tmp_path):
 
 
 @pytest.mark.parametrize("cores", [1, 2])
-def test_zarr_trace(tmp_path, cores):
+def test_zarr_trace(tmp_path, monkeypatch, cores):
     import zarr
     from pymc.backends.zarr import ZarrTrace
 
+    if not PYMC_6:
+        # PyMC 5 pickles any step's state and reads it back, which numcodecs allows only for a
+        # trusted store. This one is ours.
+        monkeypatch.setattr("numcodecs.pickles.ALLOW_UNSAFE_PICKLE_DECODE", True, raising=False)
     store = (zarr.storage.LocalStore if PYMC_6 else zarr.DirectoryStore)(str(tmp_path / "trace"))
     with usual_model():
         step = CholRowMetropolis()

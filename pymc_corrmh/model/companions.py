@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_corrmh._compat_step import IntervalTransform, LogOddsTransform, LogTransform
+from pymc_corrmh._compat import IntervalTransform, LogOddsTransform, LogTransform
 from pymc_corrmh.model.covariance import Obstacle
 from pymc_corrmh.model.families import FAMILIES
 from pymc_corrmh.model.gaussian import GaussianTerm
@@ -135,7 +135,7 @@ class _Finder:
         distinct = np.unique(np.concatenate(found).astype(int), axis=0)
         matrices, vectors = distinct[:, 0], distinct[:, 1:]
         [size] = reader.at_start([rv.size])
-        if not np.array_equal(np.sort(vectors, axis=None), np.arange(size)):
+        if not np.array_equal(np.sort(vectors, axis=None), np.arange(int(size))):
             raise Obstacle(f"some of its entries are unused, or shared between {role} vectors")
         return Companion(rv, vectors, matrices, positions, other_terms)
 

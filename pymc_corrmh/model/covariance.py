@@ -18,10 +18,9 @@ from pytensor.tensor.extra_ops import FillDiagonal
 from pytensor.tensor.math import Dot
 from pytensor.tensor.subtensor import AdvancedIncSubtensor, IncSubtensor
 
-from pymc_corrmh._compat_step import Cholesky, MatrixInverse, indexed_axes
+from pymc_corrmh._compat import INDEXING, Cholesky, MatrixInverse, indexed_axes
 from pymc_corrmh.model.graph import (
     BROADCASTING,
-    INDEXING,
     MOVEMENT,
     UNCHANGED,
     interpret,
@@ -112,9 +111,9 @@ class _Parser:
             else:
                 left, right, common = _rank_one(operand)
             if isinstance(op, TrueDiv):
-                left, right, common = (tuple(1 / v for v in vs) for vs in (left, right, common))
+                left, right, common = map(_reciprocals, (left, right, common))
             if form.core is Core.MATRIX:
-                roots = tuple(pt.sqrt(abs(v)) for v in common)
+                roots = tuple(pt.sqrt(abs(v).astype("float64")) for v in common)
                 left, right = left + roots, right + roots
             elif form.core is Core.FACTOR:
                 left += common
@@ -159,6 +158,10 @@ class _Parser:
             return False
         indices = [other for other in x.owner.inputs if other not in data]
         return all(map(self.is_affine, data)) and not any(map(self.reads_variable, indices))
+
+
+def _reciprocals(vectors: Vectors) -> Vectors:
+    return tuple(1 / vector.astype("float64") for vector in vectors)
 
 
 def _same(first: Variable, second: Variable) -> bool:
@@ -213,7 +216,7 @@ def _moved(form: Form, x: Variable) -> Form:
 
         def move(v: Variable) -> Variable:
             whole = pt.broadcast_to(v[..., None], (*tuple(operand.shape)[:-2], v.shape[-1], 1))
-            return op(whole, *x.owner.inputs[1:])[..., 0]
+            return x.owner.op(whole, *x.owner.inputs[1:])[..., 0]
 
     which = _shuffled(moved := move(form.which[..., None]), tuple(range(moved.ndim - 1)), True)
     return replace(
@@ -275,7 +278,7 @@ def _diagonal(x: Variable) -> Vectors:
     """Vectors whose product is the diagonal of the diagonal matrix `x`."""
     x = unwrapped(x)
     op = operation(x)
-    if isinstance(op, DimShuffle) and op.is_matrix_transpose:
+    if isinstance(op, DimShuffle) and op.new_order == (1, 0):
         return _diagonal(moved_input(x))
     if isinstance(op, AllocDiag) and (op.offset, op.axis1, op.axis2) == (0, x.ndim - 2, x.ndim - 1):
         return (_shuffled(x.owner.inputs[0], tuple(range(x.ndim - 1))),)

@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 from pytensor.scalar.basic import Second
 from pytensor.tensor.random.type import RandomType
 
-from pymc_corrmh._compat_step import PartialObservedRV
+from pymc_corrmh._compat import PartialObservedRV
 from pymc_corrmh.model.covariance import Obstacle, read_covariance, unwrapped
 from pymc_corrmh.model.graph import moved_input, operation, sources
 from pymc_corrmh.model.reader import ModelReader

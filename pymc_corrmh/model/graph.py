@@ -14,7 +14,7 @@ from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
-from pymc_corrmh._compat_step import INDEXING
+from pymc_corrmh._compat import INDEXING
 
 UNCHANGED = (ViewOp, Identity, SpecifyShape)
 BROADCASTING = (Alloc, Second)

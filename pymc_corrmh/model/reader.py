@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
 
-from pymc_corrmh._compat_step import replace_rvs_by_values, transformed_conditional_logp
+from pymc_corrmh._compat import replace_rvs_by_values, transformed_conditional_logp
 from pymc_corrmh.model.graph import interpreter, sources
 
 Point = dict[str, np.ndarray]

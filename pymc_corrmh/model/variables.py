@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_corrmh import _compat_step as _compat
+from pymc_corrmh import _compat
 from pymc_corrmh._checks import positive_numbers
 from pymc_corrmh.distributions import UniformCorrelationCholeskyRV, UniformCorrelationRV
 from pymc_corrmh.model import codecs

@@ -74,7 +74,8 @@ class FreeVectors:
 
     def regrouped(self) -> ValueError:
         return ValueError(
-            f"The shape or grouping of {self.rv.name!r} has changed. Make a new CholRowMetropolis()."
+            f"The shape or grouping of {self.rv.name!r} has changed. "
+            "Make a new CholRowMetropolis()."
         )
 
     def read(self, point: Point, stack: np.ndarray, table: np.ndarray) -> Bounded:

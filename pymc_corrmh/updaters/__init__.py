@@ -1,1 +1,1 @@
-"""An updater moves one correlation variable: it joins what `model` reads to a sampler in `moves`."""
+"""An updater moves one correlation variable, by joining `model` to a sampler in `moves`."""

@@ -35,8 +35,9 @@ def choose_updaters(
             f"Add one made by {PRIORS}."
         )
     variables = [CorrelationVariable(reader, rv) for rv in rvs]
-    for variable in variables:
-        _check_sigma(sigma, variable)
+    if sigma is not None:
+        for variable in variables:
+            _check_sigma(sigma, variable)
     choices = [_choose(reader, variable, named, proposal, sigma, sweeps) for variable in variables]
     updaters = [updater for updater, _ in choices]
     for rv in named or ():
@@ -83,14 +84,14 @@ def _choose(
     return GeneralUpdater(reader, variable, proposal, sigma, sweeps), account
 
 
-def _check_sigma(sigma: np.ndarray | None, variable: CorrelationVariable) -> None:
+def _check_sigma(sigma: np.ndarray, variable: CorrelationVariable) -> None:
     shape = (*variable.batch, variable.n - 1)
     try:
-        np.broadcast_to(1.0 if sigma is None else sigma, shape)
+        np.broadcast_to(sigma, shape)
     except ValueError:
         raise ValueError(
             f"`sigma` must be one number, or one for each of the {shape[-1]} rows of "
-            f"{variable.name!r} after the first, got shape {np.shape(sigma)}."
+            f"{variable.name!r} after the first, got shape {sigma.shape}."
         ) from None
 
 

@@ -20,7 +20,7 @@ def sweep(
     margins = steps + rng.standard_exponential(scales.shape)
     accepted = np.zeros(scales.shape)
     for where in np.ndindex(scales.shape):
-        accepted[where] = target.offer(scales, where, proposals[where], margins[where])
+        accepted[where] = target.offer(scales, where, proposals[where], margins.item(where))
     if tuning:
         memory["scale_sigma"] *= np.exp(step_change(accepted, 0.44, int(memory["scales_tuned"])))
         memory["scales_tuned"] += 1

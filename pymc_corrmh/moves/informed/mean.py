@@ -1,7 +1,7 @@
 """Move a mean vector given the covariance.
 
-The likelihood and the normal part of the prior make a normal law. Elliptical slice sampling (Murray,
-Adams and MacKay 2010) allows for the rest of the prior, and is an exact draw when there is none.
+The likelihood and the normal part of the prior make a normal law. Elliptical slice sampling
+(Murray, Adams and MacKay 2010) allows for the rest of the prior. With no rest, the draw is exact.
 """
 
 import math

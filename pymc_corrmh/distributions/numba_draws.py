@@ -10,7 +10,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from pymc_corrmh._draws import draw
+from pymc_corrmh.distributions.draws import draw
 
 # PyTensor caches the compiled op on disk: raise this whenever `_compile` changes.
 _CACHE_VERSION = 2

@@ -10,7 +10,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor.random.basic import GammaRV, NormalRV
 
-from pymc_corrmh._dimension import batch_shape
+from pymc_corrmh.distributions.dimension import batch_shape
 from pymc_corrmh.generators import sample_correlation
 from pymc_corrmh.transforms import matrix_from_factor, smallest_diagonal
 
@@ -48,7 +48,7 @@ def register_backends(op_type: type) -> None:
 def _as_whole_batch(fgraph: Any, node: Apply) -> list[Variable]:
     """Numba would loop over a batch one matrix at a time, which forgoes the threads."""
     # Imported late, because PyTensor's Numba backend is slow to load and adds warning filters.
-    from pymc_corrmh._numba_draws import BatchDraw
+    from pymc_corrmh.distributions.numba_draws import BatchDraw
 
     op, (rng, size, _, eta) = node.op, node.inputs
     size = eta.shape if rv_size_is_none(size) else size

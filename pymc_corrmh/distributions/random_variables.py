@@ -1,4 +1,4 @@
-"""The uniform (LKJ) distribution of a correlation matrix, and of its Cholesky factor."""
+"""The two distributions and their ops: arguments, shapes, and what PyMC dispatches to."""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -15,8 +15,9 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_corrmh._checks import positive_numbers
 from pymc_corrmh._compat import default_transform_dispatch, logp_dispatch, support_point_dispatch
-from pymc_corrmh._density import log_density
-from pymc_corrmh._dimension import (
+from pymc_corrmh._support import valid_factors, valid_matrices
+from pymc_corrmh.distributions.density import log_density
+from pymc_corrmh.distributions.dimension import (
     Claim,
     batch_shape,
     check_fits_batch,
@@ -28,8 +29,7 @@ from pymc_corrmh._dimension import (
     unguarded,
     with_guard_of,
 )
-from pymc_corrmh._draws import draw, register_backends
-from pymc_corrmh._support import valid_factors, valid_matrices
+from pymc_corrmh.distributions.draws import draw, register_backends
 from pymc_corrmh.transforms import (
     CorrelationCholeskyTransform,
     CorrelationTransform,
