@@ -3,37 +3,47 @@
 import numpy as np
 
 from pymc_corrmh.moves.base import Memory
+from pymc_corrmh.numerics.jit import kernel
 from pymc_corrmh.updaters.base import Outcome
 
 # A chain is judged after this many draws, at each doubling, and at its end if that is known.
 FIRST_CHECK = 100
 FEWEST_DRAWS = 50
 RARELY = 0.03
+ROUNDING = 1e-14
 # Steps that are nearly all accepted, yet would add up to less than this, are far too short.
 ALWAYS = 0.95
 SHORT_WAY = 0.01
 
 
 def empty_tally(count: int, n: int) -> Memory:
-    sums = {name: np.zeros((count, n - 1)) for name in ("moves", "accept", "squared_travel")}
-    return sums | {"draws": np.zeros((), int), "warned": np.zeros((), bool)}
+    return {"sums": np.zeros((3, count, n - 1)), "draws": np.array(0), "warned": np.array(False)}
+
+
+@kernel
+def _add_draw(sums: np.ndarray, accept: np.ndarray, before: np.ndarray, after: np.ndarray) -> None:
+    for b in range(len(before)):
+        for k in range(1, before.shape[1]):
+            squared_travel = 0.0
+            for j in range(k + 1):
+                squared_travel += (after[b, k, j] - before[b, k, j]) ** 2
+            sums[0, b, k - 1] += squared_travel > ROUNDING**2
+            sums[1, b, k - 1] += accept[b, k - 1]
+            sums[2, b, k - 1] += squared_travel
 
 
 def record(tally: Memory, outcome: Outcome, name: str, last_draw: int | None) -> str | None:
     """Count one draw. Return advice, at most once a chain, if some row has stalled."""
-    tally["draws"] += 1
-    # Below this, a row has only been rounded.
-    tally["moves"] += outcome.travel > 1e-14
-    tally["accept"] += outcome.report.accept
-    tally["squared_travel"] += outcome.travel**2
-    draws = int(tally["draws"])
+    _add_draw(tally["sums"], outcome.report.accept, outcome.before, outcome.after)
+    tally["draws"][...] = draws = int(tally["draws"]) + 1
     checks, rest = divmod(draws, FIRST_CHECK)
     due = (rest == 0 and checks.bit_count() == 1) or (draws == last_draw and draws >= FEWEST_DRAWS)
     if not due or tally["warned"]:
         return None
 
-    rejected = tally["moves"] < RARELY * draws
-    crawling = (tally["accept"] > ALWAYS * draws) & (tally["squared_travel"] < SHORT_WAY**2)
+    moves, accept, squared_travel = tally["sums"]
+    rejected = moves < RARELY * draws
+    crawling = (accept > ALWAYS * draws) & (squared_travel < SHORT_WAY**2)
     crawling &= outcome.report.sigma < SHORT_WAY
     if not (rejected | crawling).any():
         return None

@@ -116,7 +116,8 @@ class CholRowMetropolis(_compat.ChainStep):
         """Compile the kernels once here, and not again in every chain's process."""
         rng = np.random.default_rng(0)
         for updater in self._updaters:
-            updater.warm_up(rng, dict(start))
+            outcome, variable = updater.warm_up(rng, dict(start)), updater.variable
+            stalls.record(stalls.empty_tally(variable.count, variable.n), outcome, "", None)
 
     def start_chain(self, rng: np.random.Generator, draws: int | None) -> None:
         """Forget all earlier chains."""

@@ -197,7 +197,8 @@ def test_every_tabulated_family_is_checked():
 @pytest.mark.parametrize(("family", "parameters"), PRIORS)
 def test_tables_match_pymcs_densities(family, parameters):
     prior = family.dist(**parameters)
-    table = prior_table(ModelReader(pm.Model(), {}, {}), prior, (1,), exact=True)({})
+    reader, limits = ModelReader(pm.Model(), {}, {}), [pt.constant(-np.inf), pt.constant(np.inf)]
+    table = prior_table(reader, prior, np.arange(1), (1,), True, limits)({})
     x = np.array([0.7, 1.6, 0.1, 5.0, -1.0])
     ours = np.array([log_prior(table, 0, value) for value in x])
     with np.errstate(all="ignore"):

@@ -3,6 +3,7 @@
 import copy
 import logging
 import multiprocessing
+import sys
 
 import arviz as az
 import numpy as np
@@ -138,11 +139,13 @@ def test_regrouped_data_is_followed_or_refused():
             sample(step=step)
 
 
-def test_progress_bar_and_log_line(capsys, caplog, monkeypatch):
+def test_progress_bar_and_log_line(capfd, caplog, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
+    # PyMC 5 keeps the stream that it saw at import.
+    monkeypatch.setattr("pymc.progress_bar.rich_progress.stderr", sys.stderr)
     with usual_model(), caplog.at_level(logging.INFO, "pymc"):
         sample(step=CholRowMetropolis(), progressbar=True)
-    assert "Row accept" in capsys.readouterr().out
+    assert "Row accept" in "".join(capfd.readouterr())
     assert "CholRowMetropolis: informed moves for L, sd, mu." in caplog.messages
 
 

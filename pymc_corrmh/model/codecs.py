@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from pymc_corrmh.numerics.linalg import cholesky
+from pymc_corrmh.numerics.linalg import cholesky, split_lengths
 from pymc_corrmh.numerics.partials import factors_to_partials, partials_to_factors
 
 
@@ -29,8 +29,10 @@ class Codec(ABC):
 
     def _split(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows = self.rows(np.asarray(value, dtype=np.float64))
-        lengths = np.sqrt((rows * rows).sum(axis=-1))
-        return rows / lengths[..., None], lengths
+        lengths = np.empty(rows.shape[:2])
+        for matrix, its_lengths in zip(rows, lengths, strict=True):
+            split_lengths(matrix, matrix, its_lengths)
+        return rows, lengths
 
 
 class Partials(Codec):
@@ -52,7 +54,7 @@ class Factor(Codec):
     """A factor with no transform."""
 
     def rows(self, value: np.ndarray) -> np.ndarray:
-        return np.tril(value.reshape(self.count, self.n, self.n))
+        return np.ascontiguousarray(np.tril(value.reshape(self.count, self.n, self.n)))
 
     def encode(self, factors: np.ndarray, scales: np.ndarray) -> np.ndarray:
         return factors.copy()

@@ -113,7 +113,7 @@ class _Parser:
             if isinstance(op, TrueDiv):
                 left, right, common = map(_reciprocals, (left, right, common))
             if form.core is Core.MATRIX:
-                roots = tuple(pt.sqrt(abs(v).astype("float64")) for v in common)
+                roots = _roots(common)
                 left, right = left + roots, right + roots
             elif form.core is Core.FACTOR:
                 left += common
@@ -158,6 +158,10 @@ class _Parser:
             return False
         indices = [other for other in x.owner.inputs if other not in data]
         return all(map(self.is_affine, data)) and not any(map(self.reads_variable, indices))
+
+
+def _roots(vectors: Vectors) -> Vectors:
+    return tuple(pt.sqrt(abs(vector).astype("float64")) for vector in vectors)
 
 
 def _reciprocals(vectors: Vectors) -> Vectors:

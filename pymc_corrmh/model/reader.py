@@ -136,6 +136,8 @@ class Derived(Generic[Built]):
             self._data_seen = None
 
     def __call__(self, point: Point) -> Built:
+        if self._data_seen == [] and self._function is None:
+            return self._built
         data = [shared.get_value(borrow=True) for shared in self._data]
         stale = self._data_seen is None or any(
             now is not seen for now, seen in zip(data, self._data_seen, strict=True)

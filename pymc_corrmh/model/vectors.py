@@ -23,20 +23,37 @@ def has_closed_form(reader: ModelReader, prior: Variable, moved: Collection[Vari
 
 
 def prior_table(
-    reader: ModelReader, prior: Variable, shape: tuple[int, ...], exact: bool
+    reader: ModelReader,
+    prior: Variable,
+    positions: np.ndarray,
+    shape: tuple[int, ...],
+    exact: bool,
+    limits: Sequence[Variable],
 ) -> Derived[np.ndarray]:
-    """The coefficients of each entry's prior, flattened; or flat priors, unless `exact`."""
+    """Coefficients for the `positions` in a prior of this `shape`, cut off at the two `limits`.
+
+    Unless `exact`, the priors are flat.
+    """
     op = prior.owner.op
-    parameters = op.dist_params(prior.owner) if exact else []
-    return Derived(reader, parameters, partial(_tabulate, type(op) if exact else None, shape))
+    family, parameters = (type(op), op.dist_params(prior.owner)) if exact else (None, ())
+    return Derived(reader, [*limits, *parameters], partial(_tabulate, family, positions, shape))
 
 
-def _tabulate(family: type | None, shape: tuple[int, ...], *parameters: np.ndarray) -> np.ndarray:
+def _tabulate(
+    family: type | None,
+    positions: np.ndarray,
+    shape: tuple[int, ...],
+    lower: np.ndarray,
+    upper: np.ndarray,
+    *parameters: np.ndarray,
+) -> np.ndarray:
     table = flat_priors(shape)
     if family is not None:
         for column, value in FAMILIES[family](*(x.astype(float) for x in parameters)).items():
             table[..., column] = value
-    return table.reshape(-1, table.shape[-1])
+    table[..., LOWER] = np.maximum(table[..., LOWER], lower)
+    table[..., UPPER] = np.minimum(table[..., UPPER], upper)
+    return table.reshape(-1, table.shape[-1])[positions]
 
 
 class FreeVectors:
@@ -52,13 +69,13 @@ class FreeVectors:
         self._places = np.empty(self.vectors.size, int)
         n = self.vectors.shape[1]
         self._places[self.vectors] = rows[:, None] * n + np.arange(n)
-        self._prior = prior_table(reader, self.rv, self._shape, exact)
-        self._bounds = Derived(reader, bounds(reader, self.rv), self._flat_bounds)
-        self.inputs: Sequence[Derived] = (self._prior, self._bounds)
+        limits = bounds(reader, self.rv)
+        self._prior = prior_table(reader, self.rv, self.vectors, self._shape, exact, limits)
+        self._codec = Derived(reader, limits, self._bounded)
+        self.inputs: Sequence[Derived] = (self._prior, self._codec)
 
-    def _flat_bounds(self, *ends: np.ndarray) -> tuple[np.ndarray, np.ndarray, Bounded]:
-        lower, upper = (np.broadcast_to(end, self._shape).astype(float).ravel() for end in ends)
-        return lower, upper, Bounded(lower, upper)
+    def _bounded(self, *ends: np.ndarray) -> Bounded:
+        return Bounded(*(np.broadcast_to(end, self._shape).astype(float).ravel() for end in ends))
 
     def natural_value(self, stack: Variable) -> Variable:
         """The graph of the variable's untransformed value."""
@@ -83,12 +100,9 @@ class FreeVectors:
         value = np.asarray(point[self.value.name], dtype=np.float64)
         if value.shape != self._shape:
             raise self.regrouped()
-        lower, upper, codec = self._bounds(point)
+        codec = self._codec(point)
         stack.put(self._places, codec.decode(value.ravel()))
-        prior = self._prior(point).copy()
-        np.maximum(prior[:, LOWER], lower, out=prior[:, LOWER])
-        np.minimum(prior[:, UPPER], upper, out=prior[:, UPPER])
-        table.reshape(stack.size, -1)[self._places] = prior
+        table[self.rows] = self._prior(point)
         return codec
 
     def write(self, point: Point, stack: np.ndarray, codec: Bounded) -> None:

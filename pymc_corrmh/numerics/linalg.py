@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from pymc_corrmh.numerics.jit import kernel
+from pymc_corrmh.numerics.jit import inlined, kernel
 
 
-@kernel
+@inlined
 def dot(a: np.ndarray, i: int, b: np.ndarray, j: int, length: int) -> float:
     """The inner product of a[i, :length] and b[j, :length]."""
     total = 0.0
@@ -20,14 +20,14 @@ def dot(a: np.ndarray, i: int, b: np.ndarray, j: int, length: int) -> float:
     return total
 
 
-@kernel
+@inlined
 def add_row(a: np.ndarray, i: int, weight: float, b: np.ndarray, j: int, length: int) -> None:
     """a[i, :length] += weight * b[j, :length]."""
     for m in range(length):
         a[i, m] += weight * b[j, m]
 
 
-@kernel
+@inlined
 def scale_row(a: np.ndarray, i: int, weight: float) -> None:
     """a[i] *= weight."""
     for m in range(a.shape[1]):
@@ -80,10 +80,12 @@ def solve_lower(lower: np.ndarray, b: np.ndarray) -> np.ndarray:
 def invert_lower(lower: np.ndarray) -> np.ndarray:
     """inv(lower)."""
     n = lower.shape[0]
-    identity = np.zeros((n, n))
+    out = np.zeros((n, n))
     for i in range(n):
-        identity[i, i] = 1.0
-    return solve_lower(lower, identity)
+        for j in range(i):
+            add_row(out, i, -lower[i, j] / lower[i, i], out, j, j + 1)
+        out[i, i] = 1.0 / lower[i, i]
+    return out
 
 
 @kernel

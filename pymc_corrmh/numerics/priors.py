@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from pymc_corrmh.numerics.jit import kernel
+from pymc_corrmh.numerics.jit import inlined, kernel
 
 COLUMNS = 12
 (
@@ -36,7 +36,7 @@ def flat_priors(shape: tuple[int, ...]) -> np.ndarray:
     return table
 
 
-@kernel
+@inlined
 def log_prior(table: np.ndarray, j: int, x: float) -> float:
     """The log density at x of the prior in row j."""
     if not table[j, LOWER] < x < table[j, UPPER]:
@@ -54,7 +54,7 @@ def log_prior(table: np.ndarray, j: int, x: float) -> float:
     return total
 
 
-@kernel
+@inlined
 def log_prior_slope(table: np.ndarray, j: int, x: float) -> float:
     """The derivative of `log_prior` at a positive x."""
     z = x - table[j, CENTRE]

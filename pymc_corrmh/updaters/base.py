@@ -12,8 +12,9 @@ from pymc_corrmh.moves.base import Memory, Report
 
 class Outcome(NamedTuple):
     report: Report
-    travel: np.ndarray
-    """How far each row went in this draw, of shape (count, n - 1)."""
+    before: np.ndarray
+    after: np.ndarray
+    """The factors at the start of the draw, and at its end."""
 
 
 class Updater(Protocol):
@@ -27,16 +28,10 @@ class Updater(Protocol):
 
     def new_memory(self) -> Memory: ...
 
-    def warm_up(self, rng: np.random.Generator, point: Point) -> None:
+    def warm_up(self, rng: np.random.Generator, point: Point) -> Outcome:
         """Run every kernel that a chain will need."""
 
     def update(
         self, rng: np.random.Generator, memory: Memory, tuning: bool, point: Point
     ) -> Outcome:
         """Replace its variables' entries in `point`."""
-
-
-def travel(before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """The distance between matching rows of two stacks of factors, less their first rows."""
-    change = (after - before)[:, 1:]
-    return np.sqrt((change * change).sum(axis=-1))

@@ -10,7 +10,7 @@ from pymc_corrmh.moves.base import Memory
 from pymc_corrmh.moves.general import perturb, scale_walk
 from pymc_corrmh.moves.general.sampler import GeneralSampler, warm_up_learning
 from pymc_corrmh.moves.general.target import Target
-from pymc_corrmh.updaters.base import Outcome, travel
+from pymc_corrmh.updaters.base import Outcome
 
 # By default a draw makes about this many row proposals, to outweigh the cost of recording it.
 PROPOSALS_PER_DRAW = 64
@@ -51,10 +51,10 @@ class GeneralUpdater:
             memory |= scale_walk.empty_memory((self.variable.count, self.variable.n))
         return memory
 
-    def warm_up(self, rng: np.random.Generator, point: Point) -> None:
-        self.update(rng, self.new_memory(), True, point)
+    def warm_up(self, rng: np.random.Generator, point: Point) -> Outcome:
         if self._has_likelihood and self._sampler.proposal != "perturb":
             warm_up_learning(rng)
+        return self.update(rng, self.new_memory(), True, point)
 
     def update(
         self, rng: np.random.Generator, memory: Memory, tuning: bool, point: Point
@@ -74,4 +74,4 @@ class GeneralUpdater:
         # A rejected row keeps its very bits, without the rounding of a trip through the factor.
         name, moved = variable.value.name, variable.encode(factors, scales)
         point[name] = np.where(moved == unmoved, point[name], moved)
-        return Outcome(report, travel(before, factors))
+        return Outcome(report, before, factors)

@@ -14,16 +14,14 @@ from pymc_corrmh.model.reader import Derived, ModelReader, Point
 from pymc_corrmh.model.variables import CorrelationVariable
 from pymc_corrmh.model.vectors import FreeVectors, has_closed_form, prior_table
 from pymc_corrmh.moves.base import Memory
-from pymc_corrmh.moves.informed.sampler import InformedSampler, Problem, default_sweeps
+from pymc_corrmh.moves.informed.sampler import InformedSampler, Problem
 from pymc_corrmh.moves.informed.surrogate import Vectors
-from pymc_corrmh.numerics.priors import COLUMNS, LOWER
-from pymc_corrmh.updaters.base import Outcome, travel
+from pymc_corrmh.numerics.priors import COLUMNS
+from pymc_corrmh.updaters.base import Outcome
 
 
 class InformedUpdater:
     """Raises an Obstacle if any term that depends on the variable is not plainly Gaussian."""
-
-    tune_steps = 200
 
     def __init__(
         self,
@@ -58,17 +56,24 @@ class InformedUpdater:
         if variable.holds_scales:
             prior = variable.scale_prior
             self._exact_scales = has_closed_form(reader, prior, self.rvs)
-            self._own_prior = prior_table(reader, prior, (variable.n,), self._exact_scales)
+            n, positive = variable.n, [pt.constant(0.0), pt.constant(np.inf)]
+            self._own_prior = prior_table(
+                reader, prior, np.arange(n), (n,), self._exact_scales, positive
+            )
             self.inputs.append(self._own_prior)
         if not (self._exact_scales and self._exact_means):
             inexact = ([] if self._exact_scales else scales) + ([] if self._exact_means else means)
             self._compile_priors(reader, inexact)
 
         free_scales = bool(scales) or variable.holds_scales
-        if sweeps is None:
-            cells = [cell for derived in self._cells for cell in derived(reader.start)]
-            sweeps = default_sweeps(variable.count, variable.n, cells)
+        rows = sum(cell.rows for derived in self._cells for cell in derived(reader.start))
+        plenty = rows / (variable.count * variable.n)
+        # With few observations for each variable, one sweep leaves the draws dependent.
+        sweeps = sweeps or (1 if plenty > 15 else 2 if plenty > 5 else 3)
         self._sampler = InformedSampler(variable.count, variable.n, free_scales, sweeps)
+        # Regression moves on plenty of data have next to nothing to learn.
+        exact = self._exact_scales and self._exact_means
+        self.tune_steps = 100 if free_scales and exact and plenty > 15 else 300
 
     def _compile_priors(self, reader: ModelReader, inexact: Sequence[Companion]) -> None:
         """Compile the terms that no table gives, as a function of the scales and the means."""
@@ -83,12 +88,12 @@ class InformedUpdater:
     def new_memory(self) -> Memory:
         return self._sampler.new_memory()
 
-    def warm_up(self, rng: np.random.Generator, point: Point) -> None:
+    def warm_up(self, rng: np.random.Generator, point: Point) -> Outcome:
         # Latent values at their default start would only make the sampler wait.
         for value in self._latent:
             noise = rng.standard_normal(point[value.name].shape)
             point[value.name] = (point[value.name] + noise).astype(value.dtype)
-        self.update(rng, self.new_memory(), True, point)
+        return self.update(rng, self.new_memory(), True, point)
 
     def update(
         self, rng: np.random.Generator, memory: Memory, tuning: bool, point: Point
@@ -96,12 +101,14 @@ class InformedUpdater:
         variable = self.variable
         factors, scales = variable.read(point)
         before, means = factors.copy(), np.empty((self._slots, variable.n))
-        scale_table, mean_table = (np.zeros((*x.shape, COLUMNS)) for x in (scales, means))
+        scale_table, mean_table = (
+            np.zeros((*scales.shape, COLUMNS)),
+            np.zeros((*means.shape, COLUMNS)),
+        )
         if variable.holds_scales:
             scale_table[0] = self._own_prior(point)
         written = [(free, scales, free.read(point, scales, scale_table)) for free in self._scales]
         written += [(free, means, free.read(point, means, mean_table)) for free in self._means]
-        np.maximum(scale_table[..., LOWER], 0.0, out=scale_table[..., LOWER])
         exact = self._exact_scales and self._exact_means
         log_prior = None if exact else self._log_prior.bind(point, scales, means)
         problem = Problem(
@@ -115,7 +122,7 @@ class InformedUpdater:
         point[variable.value.name] = variable.encode(factors, scales)
         for free, stack, codec in written:
             free.write(point, stack, codec)
-        return Outcome(report, travel(before, factors))
+        return Outcome(report, before, factors)
 
 
 def _use(term: GaussianTerm, companions: Sequence[Companion], free: Sequence[FreeVectors]) -> Use:

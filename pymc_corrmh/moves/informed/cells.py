@@ -56,16 +56,15 @@ class Cell:
     def distances(self, chol: np.ndarray, mean: np.ndarray) -> np.ndarray:
         """Squared Mahalanobis distances: one for each observation, or just their sum if normal."""
         if self.nu is None:
-            return _squared_lengths(chol, _residuals(*self.summary, mean)).sum(keepdims=True)
+            residuals = _residuals(*self.summary, mean, np.ones(len(mean)))
+            return _squared_lengths(chol, residuals).sum(keepdims=True)
         return _squared_lengths(chol, self.columns - mean[:, None])
 
 
 def scatter_root(cells: Sequence[tuple[Cell, Summary]], means: np.ndarray, n: int) -> np.ndarray:
     """The lower factor of the scatter matrix of the residuals of `cells`, in their units."""
-    parts = [
-        _residuals(*summary, cell.mean(means)) / cell.units[:, None] for cell, summary in cells
-    ]
-    return gram_root(np.concatenate([np.empty((n, 0)), *parts], axis=1))
+    parts = [_residuals(*summary, cell.mean(means), cell.units) for cell, summary in cells]
+    return gram_root(parts[0] if len(parts) == 1 else np.hstack([np.empty((n, 0)), *parts]))
 
 
 @kernel
@@ -87,14 +86,16 @@ def _summarise(columns: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndar
 
 
 @kernel
-def _residuals(weight: float, centre: np.ndarray, root: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """n + 1 columns with the same scatter matrix as the observations have about `mean`."""
+def _residuals(
+    weight: float, centre: np.ndarray, root: np.ndarray, mean: np.ndarray, units: np.ndarray
+) -> np.ndarray:
+    """n + 1 columns with the scatter that the observations have about `mean`, in `units`."""
     n = centre.size
     out = np.empty((n, n + 1))
     for j in range(n):
         for i in range(n):
-            out[j, i] = root[j, i]
-        out[j, n] = math.sqrt(weight) * (centre[j] - mean[j])
+            out[j, i] = root[j, i] / units[j]
+        out[j, n] = math.sqrt(weight) * (centre[j] - mean[j]) / units[j]
     return out
 
 

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pymc_corrmh.numerics.jit import kernel
+from pymc_corrmh.numerics.jit import inlined, kernel
 from pymc_corrmh.numerics.linalg import add_row, dot, scale_row, solve_lower
 from pymc_corrmh.numerics.slice_sampling import slice_sampler
 from pymc_corrmh.numerics.sphere import SMALLEST_DIAGONAL
@@ -57,7 +57,7 @@ def _make_first_last(factor: np.ndarray, white: np.ndarray) -> None:
             white[i, j], white[i + 1, j] = cos * upper + sin * lower, sin * upper - cos * lower
 
 
-@kernel
+@inlined
 def _turned(angle: float, first: float, second: float) -> tuple[float, float]:
     """The change in the point (first, second) when it turns about the origin."""
     half_sin = math.sin(0.5 * angle)
@@ -65,7 +65,7 @@ def _turned(angle: float, first: float, second: float) -> tuple[float, float]:
     return -fall * first - sin * second, sin * first - fall * second
 
 
-@kernel
+@inlined
 def _log_angle_density(angle: float, arguments: tuple) -> float:
     first, second, pull_a, pull_b, aa, ab, bb, variance = arguments
     a, b = _turned(angle, first, second)
@@ -75,7 +75,7 @@ def _log_angle_density(angle: float, arguments: tuple) -> float:
 _draw_angle = slice_sampler(_log_angle_density)
 
 
-@kernel
+@inlined
 def _turn_pair(
     rng: np.random.Generator, factor: np.ndarray, white: np.ndarray, a: int, b: int
 ) -> None:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pymc_corrmh.numerics.jit import kernel
+from pymc_corrmh.numerics.jit import inlined, kernel
 from pymc_corrmh.numerics.linalg import dot, gram_root, invert_lower
 from pymc_corrmh.numerics.priors import (
     CENTRE,
@@ -102,7 +102,7 @@ def move_whole(
         angle = low + (high - low) * rng.random()
 
 
-@kernel
+@inlined
 def _log_entry_density(change: float, arguments: tuple) -> float:
     priors, j, entry, pull, precision = arguments
     return change * (pull - 0.5 * change * precision) + log_prior(priors, j, entry + change)

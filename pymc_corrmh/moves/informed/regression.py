@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from pymc_corrmh.numerics.jit import kernel
+from pymc_corrmh.numerics.jit import inlined, kernel
 from pymc_corrmh.numerics.linalg import add_row, dot, rank, scale_row, solve_lower, split_lengths
-from pymc_corrmh.numerics.priors import POWER, log_prior, log_prior_slope
+from pymc_corrmh.numerics.priors import log_prior, log_prior_slope
 from pymc_corrmh.numerics.slice_sampling import slice_sampler
 from pymc_corrmh.numerics.sphere import accepts
 
@@ -37,11 +37,10 @@ def sweep(
     `backwards` makes the sweep reversible.
     """
     n = scales.size
-    chol, tilt, work = factor.copy(), priors.copy(), np.zeros((6, n))
+    chol, work = factor.copy(), np.zeros((6, n))
     full_rank = rows >= n and rank(root) == n
     for j in range(n):
         scale_row(chol, j, scales[j])
-        tilt[j, POWER] -= n + 2.0 * eta - 2.0
         work[VARIANCE, j] = scales[j] ** 2
     white = solve_lower(chol, root)
     inverse, spread = np.zeros((n, n)), np.zeros(n + 1)
@@ -53,20 +52,20 @@ def sweep(
     for step in range(n):
         k = n - 1 - step if backwards else step
         if backwards:
-            _move_residual_sd(rng, k, chol, white, tilt, work, rows, eta)
+            _move_residual_sd(rng, k, chol, white, priors, eta, work, rows)
         if k > 0 and full_rank:
             accepted[k - 1] = _move_coefficients(
-                rng, k, chol, white, inverse, spread[k] / k, tilt, work, sigma[k - 1]
+                rng, k, chol, white, inverse, spread[k] / k, priors, eta, work, sigma[k - 1]
             )
         if not backwards:
-            _move_residual_sd(rng, k, chol, white, tilt, work, rows, eta)
+            _move_residual_sd(rng, k, chol, white, priors, eta, work, rows)
             if full_rank:
                 _extend_inverse(white, k, inverse, spread)
     split_lengths(chol, factor, scales)
     return accepted
 
 
-@kernel
+@inlined
 def _extend_inverse(white: np.ndarray, k: int, inverse: np.ndarray, spread: np.ndarray) -> None:
     """Fill row k of inv(white), and the running sum of its squares."""
     for j in range(k):
@@ -75,13 +74,42 @@ def _extend_inverse(white: np.ndarray, k: int, inverse: np.ndarray, spread: np.n
     spread[k + 1] = spread[k] + dot(inverse, k, inverse, k, k + 1)
 
 
-@kernel
+@inlined
+def _tilt_power(n: int, eta: float) -> float:
+    """h(s) = prior(s) / s ** power."""
+    return n + 2.0 * eta - 2.0
+
+
+@inlined
+def _log_tilt(
+    k: int,
+    priors: np.ndarray,
+    eta: float,
+    work: np.ndarray,
+    variances: int,
+    chol: np.ndarray,
+    stretch: float,
+) -> float:
+    """The sum of log h over rows j >= k, at work[variances, j] + stretch * chol[j, k]²."""
+    n, total, log_product, product = chol.shape[0], 0.0, 0.0, 1.0
+    for j in range(k, n):
+        scale = math.sqrt(work[variances, j] + stretch * chol[j, k] ** 2)
+        total += log_prior(priors, j, scale)
+        # One logarithm for many scales: they would otherwise take most of a sweep's time.
+        product *= scale
+        if not 1e-100 < product < 1e100:
+            log_product, product = log_product + math.log(product), 1.0
+    return total - _tilt_power(n, eta) * (log_product + math.log(product))
+
+
+@inlined
 def _aim(
     k: int,
     chol: np.ndarray,
     inverse: np.ndarray,
     spread: float,
-    tilt: np.ndarray,
+    priors: np.ndarray,
+    eta: float,
     work: np.ndarray,
     variances: int,
 ) -> tuple[float, float]:
@@ -89,23 +117,24 @@ def _aim(
 
     Writes its gradient to work[CENTRE]. Returns its log, and the precision that it adds.
     """
-    log_tilt, bend = 0.0, 0.0
+    n, bend = chol.shape[0], 0.0
     for i in range(k):
         work[PULL, i] = 0.0
-    for j in range(k, chol.shape[0]):
+    for j in range(k, n):
         scale, follow = math.sqrt(work[variances, j]), chol[j, k] / chol[k, k]
-        log_tilt += log_prior(tilt, j, scale)
-        weight = follow * log_prior_slope(tilt, j, scale) / scale
+        weight = follow * (log_prior_slope(priors, j, scale) - _tilt_power(n, eta) / scale) / scale
         add_row(work, PULL, weight, chol, j, k)
         bend += weight * follow
     for i in range(k):
         work[PULL, i] += bend * work[CHANGE, i]
     for i in range(k):
         work[CENTRE, i] = -chol[k, k] * dot(inverse, i, work, PULL, i + 1)
-    return log_tilt, max(0.0, -bend * spread * chol[k, k] ** 2)
+    return _log_tilt(k, priors, eta, work, variances, chol, 0.0), max(
+        0.0, -bend * spread * chol[k, k] ** 2
+    )
 
 
-@kernel
+@inlined
 def _move_coefficients(
     rng: np.random.Generator,
     k: int,
@@ -113,14 +142,15 @@ def _move_coefficients(
     white: np.ndarray,
     inverse: np.ndarray,
     spread: float,
-    tilt: np.ndarray,
+    priors: np.ndarray,
+    eta: float,
     work: np.ndarray,
     sigma: float,
 ) -> bool:
     n, residual_sd, keep = chol.shape[0], chol[k, k], math.sqrt(1.0 - sigma * sigma)
     for i in range(k):
         work[CHANGE, i] = 0.0
-    old_tilt, added = _aim(k, chol, inverse, spread, tilt, work, VARIANCE)
+    old_tilt, added = _aim(k, chol, inverse, spread, priors, eta, work, VARIANCE)
     log_ratio = -old_tilt - 0.5 * k * math.log1p(added)
     for i in range(k):
         old, noise = white[k, i], rng.standard_normal()
@@ -135,7 +165,7 @@ def _move_coefficients(
         follow = chol[j, k] / residual_sd
         growth = 2.0 * dot(chol, j, work, CHANGE, k) + follow * change_squared
         work[NEW_VARIANCE, j] = work[VARIANCE, j] + follow * growth
-    new_tilt, added = _aim(k, chol, inverse, spread, tilt, work, NEW_VARIANCE)
+    new_tilt, added = _aim(k, chol, inverse, spread, priors, eta, work, NEW_VARIANCE)
     log_ratio += new_tilt + 0.5 * k * math.log1p(added)
     for i in range(k):
         new = work[PROPOSED, i]
@@ -153,36 +183,34 @@ def _move_coefficients(
     return True
 
 
-@kernel
+@inlined
 def _log_stretch_density(log_stretch: float, arguments: tuple) -> float:
     """The density of the log of a factor on the residual variance of row k."""
-    k, chol, tilt, work, power, misfit = arguments
+    k, chol, priors, eta, work, power, misfit = arguments
     stretch = math.exp(log_stretch)
-    total = power * log_stretch - 0.5 * misfit / stretch
-    for j in range(k, chol.shape[0]):
-        total += log_prior(tilt, j, math.sqrt(work[NEW_VARIANCE, j] + stretch * chol[j, k] ** 2))
-    return total
+    log_tilt = _log_tilt(k, priors, eta, work, NEW_VARIANCE, chol, stretch)
+    return power * log_stretch - 0.5 * misfit / stretch + log_tilt
 
 
 _draw_log_stretch = slice_sampler(_log_stretch_density)
 
 
-@kernel
+@inlined
 def _move_residual_sd(
     rng: np.random.Generator,
     k: int,
     chol: np.ndarray,
     white: np.ndarray,
-    tilt: np.ndarray,
+    priors: np.ndarray,
+    eta: float,
     work: np.ndarray,
     rows: int,
-    eta: float,
 ) -> None:
     n = chol.shape[0]
     for j in range(k, n):
         work[NEW_VARIANCE, j] = max(0.0, work[VARIANCE, j] - chol[j, k] ** 2)
     power = eta - 0.5 * rows + (n - 1 - k)
-    arguments = (k, chol, tilt, work, power, dot(white, k, white, k, k + 1))
+    arguments = (k, chol, priors, eta, work, power, dot(white, k, white, k, k + 1))
     stretch = math.exp(0.5 * _draw_log_stretch(rng, 6.0 / math.sqrt(rows + 2.0), 20, arguments))
     scale_row(white, k, 1.0 / stretch)
     for j in range(k, n):

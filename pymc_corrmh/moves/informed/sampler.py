@@ -33,12 +33,6 @@ class Problem(NamedTuple):
     cells: Sequence[Cell]
 
 
-def default_sweeps(count: int, n: int, cells: Sequence[Cell]) -> int:
-    """More sweeps where one leaves draws dependent: with few observations for each variable."""
-    rows = sum(cell.rows for cell in cells) / count
-    return 1 if rows > 30 * n else 2 if rows > 5 * n else 3
-
-
 @dataclass(frozen=True)
 class InformedSampler:
     count: int

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from pymc_corrmh.numerics.jit import kernel
+from pymc_corrmh.numerics.jit import inlined, kernel
 from pymc_corrmh.numerics.linalg import add_row, dot, invert_lower, product, scale_row
 from pymc_corrmh.numerics.priors import log_prior
 from pymc_corrmh.numerics.slice_sampling import slice_sampler
 
 
-@kernel
+@inlined
 def _log_single_density(log_stretch: float, arguments: tuple) -> float:
     priors, j, scale, rows, pull, curvature = arguments
     change = math.expm1(-log_stretch)
