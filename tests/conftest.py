@@ -1,4 +1,16 @@
 import os
 
+import pytest
+
 # The matrices here are small, and idle BLAS threads would spin against the other test processes.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture(autouse=True)
+def backend(request):
+    """Run graphs in Python unless a test is marked `compiled`: compiling is most of the cost."""
+    import pytensor
+
+    compiled = request.node.get_closest_marker("compiled")
+    with pytensor.config.change_flags(**{} if compiled else {"mode": "FAST_COMPILE", "cxx": ""}):
+        yield

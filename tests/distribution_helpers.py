@@ -2,7 +2,6 @@
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytest
 from scipy import stats
 
@@ -17,13 +16,6 @@ Z_LIMIT = stats.norm.isf(LEVEL / 2)
 MATRIX = np.array([[1.0, 0.5, -0.2], [0.5, 1.0, 0.3], [-0.2, 0.3, 1.0]])
 FACTOR = np.linalg.cholesky(MATRIX)
 VALID = {UniformCorrelation: MATRIX, UniformCorrelationCholesky: FACTOR}
-
-
-@pytest.fixture(autouse=True, scope="module")
-def python_backend():
-    """Run graphs without compiling them, unless a test asks for a backend."""
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
-        yield
 
 
 def as_matrix(dist, value):

@@ -16,7 +16,6 @@ from distribution_helpers import (
     both,
     correlation_law,
     lkj_matrices,
-    python_backend,  # noqa: F401
 )
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.utils import ParameterValueError

@@ -11,7 +11,6 @@ from distribution_helpers import (
     assert_valid,
     both,
     constrained,
-    python_backend,  # noqa: F401
 )
 
 from pymc_corrmh import UniformCorrelation, UniformCorrelationCholesky

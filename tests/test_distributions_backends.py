@@ -16,7 +16,6 @@ from distribution_helpers import (
     correlation_law,
     observe_pairs,
     posterior_on_grid,
-    python_backend,  # noqa: F401
 )
 
 from pymc_corrmh import UniformCorrelation, UniformCorrelationCholesky, sample_correlation

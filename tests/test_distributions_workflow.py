@@ -21,7 +21,6 @@ from distribution_helpers import (
     constrained,
     observe_pairs,
     posterior_on_grid,
-    python_backend,  # noqa: F401
 )
 from pymc.initial_point import make_initial_point_fn
 from pymc.model.transform.optimization import freeze_dims_and_data

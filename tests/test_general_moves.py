@@ -1,5 +1,7 @@
 """The perturb and independent moves against closed forms, quadrature and importance sampling."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -7,6 +9,7 @@ import pytest
 from chains import posterior, run_alone, sample, walk
 from oracles import (
     PROPOSALS,
+    Z_LIMIT,
     Y,
     assert_close,
     assert_matches_weighted,
@@ -20,7 +23,9 @@ from pytensor.compile.ops import wrap_py
 from scipy import stats
 
 from pymc_corrmh import CholRowMetropolis, UniformCorrelation, UniformCorrelationCholesky
+from pymc_corrmh.moves.general import independent
 
+pytestmark = pytest.mark.compiled
 MOVES = ["perturb", "independent", "auto"]
 
 
@@ -185,15 +190,16 @@ def test_non_centred_varying_slopes_match_nuts():
     assert_same_posterior(posterior(ours, "R", "sd", "z"), posterior(nuts, "R", "sd", "z"))
 
 
-def test_auto_keeps_independent_proposals_where_they_win():
-    y = np.random.default_rng(0).standard_normal((200, 5))
-    rates = {}
-    for proposal in ("auto", "perturb"):
-        with pm.Model() as model:
-            pm.MvNormal("y", 0, cov=UniformCorrelation("R", n=5) + 0.01 * np.eye(5), observed=y)
-            step = CholRowMetropolis(proposal=proposal, sweeps=4, rng=1)
-        points, _ = walk(step, model.initial_point(), 400)
-        step.stop_tuning()
-        rates[proposal] = np.mean([s["R_accept"] for s in walk(step, points[-1], 200)[1]], axis=0)
-    assert np.all((rates["perturb"] > 0.2) & (rates["perturb"] < 0.55))
-    assert np.all(rates["auto"] > 1.5 * rates["perturb"])
+@pytest.mark.parametrize(("n", "share"), [(5, 0.8), (40, 0.0)])
+def test_auto_draws_afresh_only_where_that_wins(monkeypatch, n, share):
+    """A short tuning can learn a near-normal posterior, but not one of 780 tied correlations."""
+    with pm.Model() as model:
+        R = UniformCorrelation("R", n=n)
+        pm.Potential("near", -100 * ((R - 0.5) ** 2).sum())
+        step = CholRowMetropolis(sweeps=4, rng=1)
+    points, _ = walk(step, model.initial_point(), 400 if share else 50)
+    step.stop_tuning()
+    spy = Mock(wraps=independent.sweep)
+    monkeypatch.setattr(independent, "sweep", spy)
+    walk(step, points[-1], 100)
+    assert abs(spy.call_count - 400 * share) <= Z_LIMIT * np.sqrt(400 * share * (1 - share))

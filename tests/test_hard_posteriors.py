@@ -10,6 +10,8 @@ from scipy import stats
 
 from pymc_corrmh import CholRowMetropolis, UniformCorrelationCholesky
 
+pytestmark = pytest.mark.compiled
+
 
 @pytest.mark.parametrize(
     ("rows", "nu", "free_scales"),

@@ -18,6 +18,8 @@ from scipy import stats
 
 from pymc_corrmh import CholRowMetropolis
 
+pytestmark = pytest.mark.compiled
+
 
 def lkj_matrix(eta, **options):
     if PYMC_6:

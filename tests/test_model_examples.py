@@ -10,6 +10,8 @@ from oracles import effective_size
 
 from pymc_corrmh import correlations
 
+pytestmark = pytest.mark.compiled
+
 
 @pytest.fixture
 def run(monkeypatch):

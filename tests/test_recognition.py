@@ -4,7 +4,6 @@ import logging
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import pytest
 from chains import moved
@@ -20,12 +19,6 @@ from pymc_corrmh.numerics.priors import log_prior, log_prior_slope
 
 FIXED = np.array([0.5, -2.0, 3.0])
 named = pm.Deterministic
-
-
-@pytest.fixture(autouse=True)
-def interpreted():
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
-        yield
 
 
 # Each maps the variable and the scales to the arguments of MvNormal.

@@ -57,6 +57,7 @@ def test_a_seed_fixes_the_draws_whatever_ran_before_and_however_many_cores(propo
 
 
 @pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
+@pytest.mark.compiled
 def test_start_methods(method):
     with usual_model():
         R = UniformCorrelation("R", n=3)
@@ -88,6 +89,7 @@ def test_shallow_copies_tune_apart():
     np.testing.assert_equal(walk(first, start, 20), walk(second, start, 20))
 
 
+@pytest.mark.compiled
 def test_sigma_adapts_in_tuning_and_then_freezes():
     with copula():
         step = CholRowMetropolis(proposal="perturb", sigma=[0.01, 0.02], sweeps=1)
@@ -207,6 +209,7 @@ def test_do_and_observe():
 
 
 @pytest.mark.parametrize("proposal", ["perturb", "informed"])
+@pytest.mark.compiled
 def test_single_precision(proposal):
     y = standardised(holzinger_swineford())[:, 4:7]
     with pytensor.config.change_flags(floatX="float32"), pm.Model():
@@ -244,6 +247,7 @@ def test_extreme_eta_gives_valid_factors(eta, proposal):
 
 
 @pytest.mark.parametrize(("sigma", "cure"), [(9.0, "lower"), (1e-7, "raise"), (0.02, None)])
+@pytest.mark.compiled
 def test_a_stalled_row_is_reported(caplog, sigma, cure):
     with copula():
         pm.set_data({"data": np.tile(standardised(holzinger_swineford())[:, 4:7], (3, 1))})

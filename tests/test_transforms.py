@@ -14,7 +14,6 @@ from distribution_helpers import (
     as_matrix,
     assert_valid,
     both,
-    python_backend,  # noqa: F401
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
