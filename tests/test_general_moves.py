@@ -190,14 +190,14 @@ def test_non_centred_varying_slopes_match_nuts():
     assert_same_posterior(posterior(ours, "R", "sd", "z"), posterior(nuts, "R", "sd", "z"))
 
 
-@pytest.mark.parametrize(("n", "share"), [(5, 0.8), (40, 0.0)])
-def test_auto_draws_afresh_only_where_that_wins(monkeypatch, n, share):
-    """A short tuning can learn a near-normal posterior, but not one of 780 tied correlations."""
+@pytest.mark.parametrize(("power", "share"), [(2.0, 0.8), (0.5, 0.0)])
+def test_auto_draws_afresh_only_where_that_wins(monkeypatch, power, share):
+    """Tuning can learn a near-normal posterior, but no normal law fits a cusp."""
     with pm.Model() as model:
-        R = UniformCorrelation("R", n=n)
-        pm.Potential("near", -100 * ((R - 0.5) ** 2).sum())
+        L = UniformCorrelationCholesky("L", n=10)
+        pm.Potential("near", -100 * (abs(pt.tril(L, -1)) ** power).sum())
         step = CholRowMetropolis(sweeps=4, rng=1)
-    points, _ = walk(step, model.initial_point(), 400 if share else 50)
+    points, _ = walk(step, model.initial_point(), 150)
     step.stop_tuning()
     spy = Mock(wraps=independent.sweep)
     monkeypatch.setattr(independent, "sweep", spy)
