@@ -42,7 +42,9 @@ __all__ = [
     "default_transform_dispatch",
     "get_random_generator",
     "indexed_axes",
+    "joined_pieces",
     "logp_dispatch",
+    "new_axis_moved_last",
     "replace_rvs_by_values",
     "support_point_dispatch",
     "transformed_conditional_logp",
@@ -90,6 +92,23 @@ def indexed_axes(node: Any) -> int:
         entries.pop()
     masks = [index for index in node.inputs[1:] if getattr(index, "dtype", None) == "bool"]
     return len(entries) + sum(mask.ndim - 1 for mask in masks)
+
+
+def new_axis_moved_last(node: Any) -> Any:
+    """x[g, :, None] for the node x[g, None, :], if None is among its inputs, as in PyTensor 2."""
+    operand, *indices = node.inputs
+    new_axes = [i for i, index in enumerate(indices) if getattr(index, "data", 0) is None]
+    if new_axes == [len(indices) - 2] == [operand.ndim - 1] and _is_whole_slice(indices[-1]):
+        return node.op(operand, *indices[:-2], indices[-1], indices[-2])
+    return None
+
+
+def joined_pieces(node: Any) -> tuple[int | None, list]:
+    """The axis of a Join, or None if it is symbolic, and the pieces."""
+    if hasattr(node.op, "axis"):
+        return node.op.axis, node.inputs
+    axis, *pieces = node.inputs
+    return int(axis.data) if hasattr(axis, "data") else None, pieces
 
 
 def _is_whole_slice(entry: Any) -> bool:

@@ -90,7 +90,7 @@ class CholRowMetropolis(_compat.ChainStep):
         start = kwargs.get("initial_point") or model.initial_point(random_seed=0)
         reader = ModelReader(model, start, kwargs.get("compile_kwargs") or {})
 
-        self._adapt = bool(adapt)
+        self._adapt, self._model, self._terms = bool(adapt), model, _count_terms(model)
         self._updaters = choose_updaters(reader, named, proposal, sigmas, sweeps)
         moved = dict.fromkeys(rv for updater in self._updaters for rv in updater.rvs)
         self.vars = [model.rvs_to_values[rv] for rv in moved]
@@ -100,7 +100,7 @@ class CholRowMetropolis(_compat.ChainStep):
         self.start_chain(_compat.get_random_generator(kwargs.get("rng")), None)
 
     def _declare_statistics(self) -> None:
-        shapes: dict[str, tuple[int, ...]] = {"row_accept": ()}
+        shapes: dict[str, tuple[int, ...]] = {"row_acceptance": ()}
         for variable in (updater.variable for updater in self._updaters if updater.variable.n > 1):
             for statistic in ("accept", "sigma"):
                 shapes[f"{variable.name}_{statistic}"] = (*variable.batch, variable.n - 1)
@@ -121,6 +121,11 @@ class CholRowMetropolis(_compat.ChainStep):
 
     def start_chain(self, rng: np.random.Generator, draws: int | None) -> None:
         """Forget all earlier chains."""
+        if _count_terms(self._model) != self._terms:
+            raise ValueError(
+                "The model has grown since `step` was made. "
+                "Make CholRowMetropolis() after the last variable."
+            )
         self.rng, self.tune, self._draws = rng, True, draws
         self.memories = [updater.new_memory() for updater in self._updaters]
         variables = [updater.variable for updater in self._updaters]
@@ -146,7 +151,7 @@ class CholRowMetropolis(_compat.ChainStep):
                 text := stalls.record(tally, outcome, variable.name, self._draws)
             ):
                 advice.append(text)
-        statistics["row_accept"] = float(accepted / rows) if rows else 1.0
+        statistics["row_acceptance"] = float(accepted / rows) if rows else 1.0
         if advice:
             kind = _compat.WarningType.BAD_ACCEPTANCE
             statistics["warning"] = _compat.SamplerWarning(kind, " ".join(advice), "warn")
@@ -160,12 +165,16 @@ class CholRowMetropolis(_compat.ChainStep):
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
         column = Column("Row accept", ratio=1)
-        columns = [TextColumn("{task.fields[row_accept]:0.2f}", table_column=column)]
-        return columns, {"row_accept": [0.0] * n_chains}
+        columns = [TextColumn("{task.fields[row_acceptance]:0.2f}", table_column=column)]
+        return columns, {"row_acceptance": [0.0] * n_chains}
 
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Callable[[dict], dict]]:
-        return (lambda statistics: {"row_accept": statistics["row_accept"]},)
+        return (lambda statistics: {"row_acceptance": statistics["row_acceptance"]},)
+
+
+def _count_terms(model: pm.Model) -> int:
+    return len(model.basic_RVs) + len(model.potentials)
 
 
 def _free_variables(model: pm.Model, variables: Any) -> list[Variable]:

@@ -129,4 +129,16 @@ def test_latent_effects_at_their_default_start_do_not_collapse_the_scales():
     start = model.initial_point()
     np.testing.assert_equal(walk(step, start, 3)[0][-1], start)
     start["b"] = np.random.default_rng(0).standard_normal((20, 3))
-    assert walk(step, start, 3)[1][-1]["row_accept"] > 0
+    assert walk(step, start, 3)[1][-1]["row_acceptance"] > 0
+
+
+def test_observed_data_of_low_rank_do_not_hold_up_latent_effects():
+    y = standardised(holzinger_swineford()[:4])
+    with pm.Model() as model:
+        L = UniformCorrelationCholesky("L", n=9)
+        pm.MvNormal("y", 0, chol=L, observed=y)
+        pm.MvNormal("new", 0, chol=L)
+        step = CholRowMetropolis(proposal="informed", rng=1)
+    start = model.initial_point() | {"new": np.random.default_rng(0).standard_normal(9)}
+    name = step.vars[0].name
+    assert np.all(walk(step, start, 3)[0][-1][name] != start[name])

@@ -235,6 +235,19 @@ def test_one_matrix_for_each_group(spelling):
     assert_matches_weighted(chain, {"R": R, "sd": sd, "mu": mu}, log_weights)
 
 
+def test_free_mean_with_fixed_scales_for_each_group():
+    sd, group = np.array([[0.7, 1.5, 1.1], [1.2, 0.6, 0.9]]), [1, 0, 0, 1]
+    with pm.Model():
+        L, mu = UniformCorrelationCholesky("L", n=3, size=2), pm.Normal("mu", 0.2, 0.5, shape=3)
+        chol = pt.stack([np.diag(sd[g]) @ L[g] for g in (0, 1)])
+        pm.MvNormal("y", mu, chol=chol[group], observed=Y)
+        chain = run_alone({"R": L @ L.mT, "mu": mu}, draws=3000, proposal="informed", sweeps=1)
+    R, mu = np.stack([matrices(), matrices(seed=1)], axis=1), vectors(MU, 2)
+    cov = covariance(R, sd)
+    log_weights = log_density(Y[1:3], mu, cov[:, 0]) + log_density(Y[::3], mu, cov[:, 1])
+    assert_matches_weighted(chain, {"R": R, "mu": mu}, log_weights)
+
+
 def test_one_mean_for_each_group():
     with pm.Model():
         R, mu = UniformCorrelation("R", n=3, eta=2), pm.Normal("mu", 0.2, 0.5, shape=(2, 3))

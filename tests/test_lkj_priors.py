@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from chains import PYMC_6, posterior, run_alone, sample
+from chains import PYMC_6, moved, posterior, run_alone, sample
 from oracles import (
     PROPOSALS,
     Y,
@@ -68,6 +68,23 @@ def test_lkj_cholesky_cov(name, proposal, rows):
         chain = run_alone({"R": R, "sd": sd}, draws=3000, proposal=proposal, sweeps=2)
     draws = {"R": matrices(1.5), "sd": prior.rvs((PROPOSALS, 3), random_state=1)}
     log_weights = log_density(Y[:rows], np.zeros(3), covariance(draws["R"], draws["sd"]))
+    assert_matches_weighted(chain, draws, log_weights)
+
+
+def test_stacked_priors_of_two_groups():
+    make, prior = SD_DISTS["vector"]
+    with pm.Model():
+        chols, R, sd = zip(
+            *(pm.LKJCholeskyCov(name, n=3, eta=2, sd_dist=make()) for name in "AB"), strict=True
+        )
+        chol = pt.stack(chols)[[1, 0, 0, 1]]
+        pm.MvNormal("y", 0, chol=chol, observed=Y)
+        chain = run_alone({"R": R[1], "sd": sd[1]}, draws=3000, proposal="informed", sweeps=1)
+        # Neither variable sees all the observations, so neither may move their mean.
+        pm.MvNormal("z", pm.Normal("mu", shape=3), chol=chol, observed=Y)
+        assert moved(CholRowMetropolis(proposal="informed")) == {"A", "B"}
+    draws = {"R": matrices(2.0), "sd": prior.rvs((PROPOSALS, 3), random_state=1)}
+    log_weights = log_density(Y[::3], np.zeros(3), covariance(draws["R"], draws["sd"]))
     assert_matches_weighted(chain, draws, log_weights)
 
 

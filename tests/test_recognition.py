@@ -35,6 +35,7 @@ WITH_FREE_SCALES = {
     "R: outer": lambda R, sd: {"cov": R * pt.outer(sd, sd)},
     "R: named outer": lambda R, sd: {"cov": named("cov", named("o", sd[:, None] * sd) * R)},
     "R: both sides": lambda R, sd: {"cov": sd[:, None] * R * sd[None, :]},
+    "R: indexed": lambda R, sd: {"cov": R * sd[None][0, :, None] * sd[None][0, None, :]},
     "R: diag": lambda R, sd: {"cov": pt.diag(sd) @ R @ pt.diag(sd).T},
     "R: cholesky": lambda R, sd: {"chol": sd[:, None] * pt.linalg.cholesky(R)},
     "R: cholesky of all": lambda R, sd: {"chol": pt.linalg.cholesky(R * pt.outer(sd, sd))},
@@ -67,6 +68,8 @@ ONLY_LOOK_GAUSSIAN = {
     "R: rotated": lambda R, sd: {"cov": np.tri(3) @ R @ np.tri(3).T},
     "R: clipped": lambda R, sd: {"cov": pt.clip(R, -0.999, 1)},
     "R: scales from it": lambda R, sd: {"cov": R * pt.outer(2 + R[0], 2 + R[0])},
+    "R: product over a batch": lambda R, sd: {"cov": pt.broadcast_to(R, (2, 3, 3)).prod(axis=0)},
+    "R: blocks": lambda R, sd: {"cov": pt.concatenate([R[:1], np.eye(3)[1:]])},
     "L: columns scaled": lambda L, sd: {"chol": L * sd},
     "L: diag on the right": lambda L, sd: {"chol": L @ pt.diag(sd)},
     "L: transposed": lambda L, sd: {"cov": L.T @ L},
@@ -118,6 +121,7 @@ def test_lookalikes_are_refused_with_a_reason(name, caplog):
     ("add", "obstacle"),
     [
         (lambda R: pm.Potential("extra", R[1, 0]), "the Potential 'extra'"),
+        (lambda R: pm.Potential("extra", -1.0 * R[R < 0].size), "the Potential 'extra'"),
         (lambda R: pm.Normal("extra", R[1, 0], observed=0.2), "'extra' depends on it and is no"),
         (lambda R: pm.MvNormal("extra", 0, cov=R, observed=Y, total_size=40), "'extra'"),
         (lambda R: pm.MvNormal("extra", 0, cov=R[:2, :2], observed=Y[:, :2]), "a part of"),
@@ -155,6 +159,50 @@ def test_scales_that_cannot_move_here_stay_with_pymc(scales, mean, reason, caplo
         with pytest.raises(ValueError, match=f"`vars` names 'sd'.*{reason}"):
             CholRowMetropolis(model.free_RVs)
     assert reason in caplog.text
+
+
+GROUP = np.array([1, 0, 0, 1])
+
+
+@pytest.mark.parametrize(
+    ("cov", "expected"),
+    [
+        (lambda R, sd: R[GROUP] * sd[GROUP, :, None] * sd[GROUP, None, :], {"R", "sd", "mu"}),
+        (lambda R, sd: (R * (sd + 1)[..., None] * (sd + 1)[:, None])[GROUP], {"R", "mu"}),
+        (
+            lambda R, sd: pt.stack([R[g] * pt.outer(sd[g], sd[g]) for g in (0, 1)])[GROUP],
+            {"R", "mu"},
+        ),
+        (lambda R, sd: R[GROUP] * (sd[0, 0] ** np.arange(4))[:, None, None], {"R"}),
+    ],
+)
+def test_grouped_spellings(cov, expected):
+    with pm.Model():
+        R, sd = UniformCorrelation("R", n=3, size=2), pm.HalfNormal("sd", shape=(2, 3))
+        pm.MvNormal("y", pm.Normal("mu", shape=(2, 3))[GROUP], cov=cov(R, sd), observed=Y)
+        assert moved(CholRowMetropolis(proposal="informed")) == expected
+
+
+def test_the_parts_of_lkj_cholesky_cov_count_only_when_put_together_again():
+    for put_together in (
+        lambda R, sd: R * pt.outer(sd, sd),
+        lambda R, sd: pt.diag(sd) @ R @ pt.diag(sd),
+    ):
+        with pm.Model():
+            _, R, sd = pm.LKJCholeskyCov("C", n=3, eta=1.0, sd_dist=pm.Exponential.dist(1.0))
+            pm.MvNormal("y", pm.Normal("mu", shape=3), cov=put_together(R, sd), observed=Y)
+            assert moved(CholRowMetropolis(proposal="informed")) == {"C", "mu"}
+            pm.MvNormal("z", 0, cov=R, observed=Y)
+            with pytest.raises(ValueError, match="the scale of 'z' depends on it"):
+                CholRowMetropolis(proposal="informed")
+
+
+def test_means_under_a_joint_prior_move_only_when_few_or_named():
+    with pm.Model() as model:
+        walk = pm.GaussianRandomWalk("mu", init_dist=pm.Normal.dist(), shape=(3, 4))
+        pm.MvNormal("y", walk.T, cov=UniformCorrelation("R", n=3), observed=Y)
+        assert moved(CholRowMetropolis()) == {"R"}
+        assert moved(CholRowMetropolis(model.free_RVs)) == {"R", "mu"}
 
 
 def test_vars_limits_what_moves():

@@ -158,7 +158,11 @@ def test_nested_names_and_netcdf(tmp_path):
     loaded = az.from_netcdf(tmp_path / "trace.nc", engine="h5netcdf")
     assert_same_draws(idata, loaded)
     # Saved traces rely on these names.
-    assert set(loaded.sample_stats.data_vars) == {"row_accept", "inner::L_accept", "inner::L_sigma"}
+    assert set(loaded.sample_stats.data_vars) == {
+        "row_acceptance",
+        "inner::L_accept",
+        "inner::L_sigma",
+    }
     assert loaded.sample_stats["inner::L_sigma"].dims == ("chain", "draw", "inner::L_sigma_dim_0")
 
 
@@ -290,6 +294,15 @@ def test_wrong_variables():
     with pm.Model(), pytest.raises(ValueError, match="The model has no free correlation variable"):
         pm.Normal("x")
         CholRowMetropolis()
+
+
+def test_a_step_made_before_the_likelihood_is_refused():
+    with pm.Model():
+        R = UniformCorrelation("R", n=3)
+        step = CholRowMetropolis()
+        pm.MvNormal("y", 0, cov=R, observed=Y)
+        with pytest.raises(ValueError, match="after the last variable"):
+            sample(step=step)
 
 
 def test_numpy_arguments_and_value_variables():

@@ -8,10 +8,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_corrmh._compat import IntervalTransform, LogOddsTransform, LogTransform
-from pymc_corrmh.model.covariance import Obstacle
+from pymc_corrmh.model.covariance import FOREIGN
 from pymc_corrmh.model.families import FAMILIES
 from pymc_corrmh.model.gaussian import GaussianTerm
-from pymc_corrmh.model.graph import MOVEMENT, moved_alike, moved_input, operation
+from pymc_corrmh.model.graph import MOVEMENT, Obstacle, moved_alike, moved_input, operation
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.variables import CorrelationVariable
 from pymc_corrmh.numerics.priors import LOWER
@@ -123,10 +123,12 @@ class _Finder:
         found = []
         for term in (term for term in self.terms if term.rv in positions):
             self.require_fixed([positions[term.rv], term.which], "its grouping")
-            where, which, scale = reader.at_start([positions[term.rv], term.which, term.scale])
+            where, which = reader.at_start([positions[term.rv], term.which])
+            if np.any(which == FOREIGN):
+                raise Obstacle(f"{term.rv.name!r} has other matrices too")
             if where.shape[-1] != self.variable.n:
                 raise Obstacle("it does not have an entry for each variable")
-            if role == "mean" and not self.free_scales and scale[..., 0].size > self.variable.count:
+            if role == "mean" and not self.free_scales and self.has_many_scales(term):
                 raise Obstacle("the scales differ from one observation to the next")
             where, which = np.broadcast_arrays(where, which[..., None] * (role == "scale"))
             found.append(
@@ -137,7 +139,14 @@ class _Finder:
         [size] = reader.at_start([rv.size])
         if not np.array_equal(np.sort(vectors, axis=None), np.arange(int(size))):
             raise Obstacle(f"some of its entries are unused, or shared between {role} vectors")
+        if self.named is None and rv.owner.op.ndim_supp > 0 and len(vectors) > 1:
+            raise Obstacle("it holds many vectors under a multivariate prior")
         return Companion(rv, vectors, matrices, positions, other_terms)
+
+    def has_many_scales(self, term: GaussianTerm) -> bool:
+        """Whether there are more scale vectors than matrices, which would make many small cells."""
+        [scale] = self.reader.near_start([term.scale])
+        return len(np.unique(scale.reshape(-1, scale.shape[-1]), axis=0)) > self.variable.count
 
     def require_fixed(self, graphs: Sequence[Variable], what: str) -> None:
         if varying := self.reader.free_variables_in(graphs):

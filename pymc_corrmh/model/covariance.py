@@ -4,37 +4,48 @@ Each rule is an identity of matrix algebra, so a match holds for all values of t
 variables. What no rule matches is refused.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from functools import reduce
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Constant, Variable, equal_computations
+from pytensor.graph.basic import Variable
 from pytensor.scalar.basic import Add, Mul, TrueDiv
-from pytensor.tensor.basic import AllocDiag, Eye
+from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.extra_ops import FillDiagonal
 from pytensor.tensor.math import Dot
 from pytensor.tensor.subtensor import AdvancedIncSubtensor, IncSubtensor
 
-from pymc_corrmh._compat import INDEXING, Cholesky, MatrixInverse, indexed_axes
+from pymc_corrmh._compat import INDEXING, Cholesky, MatrixInverse, indexed_axes, joined_pieces
 from pymc_corrmh.model.graph import (
     BROADCASTING,
     MOVEMENT,
     UNCHANGED,
+    Obstacle,
     interpret,
     moved_input,
     operation,
     sources,
+    unwrapped,
+)
+from pymc_corrmh.model.scaling import (
+    Product,
+    cancelled,
+    diagonal,
+    is_scaling,
+    multiplied,
+    rank_one,
+    reciprocals,
+    roots,
+    same,
+    shuffled,
 )
 from pymc_corrmh.model.variables import CorrelationVariable, Layout
 
-Vectors = tuple[Variable, ...]
-
-
-class Obstacle(Exception):
-    """Why the informed move does not apply."""
+# The position of a matrix that was stacked with those of the variable.
+FOREIGN = -1
 
 
 class Core(Enum):
@@ -49,11 +60,11 @@ class Form:
 
     core: Core
     which: Variable
-    """For each member of the batch, the position of its matrix in the variable."""
-    left: Vectors = ()
-    right: Vectors = ()
+    """For each member of the batch, the position of its matrix in the variable, or FOREIGN."""
+    left: Product = ()
+    right: Product = ()
     origin: Variable | None = None
-    """The Cholesky op behind a factor. Factors of different origins may differ in signs."""
+    """The Cholesky op or stack behind a factor. Those of different origins may differ in signs."""
 
 
 def read_covariance(
@@ -63,7 +74,7 @@ def read_covariance(
     form = _Parser(variable, model_rvs).parse(covariance)
     if not _is_symmetric(form):
         raise Obstacle("it is not a correlation matrix with the same scales on both sides")
-    return form.which, reduce(pt.mul, form.left) if form.left else pt.ones((1,))
+    return form.which, multiplied(form.left)
 
 
 class _Parser:
@@ -83,6 +94,8 @@ class _Parser:
             return _moved(self.parse(moved_input(x)), x)
         if isinstance(op, Mul | TrueDiv | Dot):
             return self.product(x)
+        if isinstance(op, Join):
+            return self.stack(x)
         if isinstance(op, Cholesky):
             form = self.parse(x.owner.inputs[0])
             if _is_symmetric(form):
@@ -97,30 +110,58 @@ class _Parser:
     def product(self, x: Variable) -> Form:
         op, inputs = operation(x), x.owner.inputs
         reading = [i for i, operand in enumerate(inputs) if self.reads_variable(operand)]
+        if len(reading) > 1:
+            # Scales may read the variable if they cancel, as in the `corr` of pm.LKJCholeskyCov.
+            reading = [i for i in reading if not is_scaling(inputs[i], isinstance(op, Dot))]
         if isinstance(op, Dot) and len(reading) == 2:
             return _squared(*map(self.parse, inputs))
         if len(reading) != 1 or (isinstance(op, TrueDiv) and reading != [0]):
             raise Obstacle("its scales depend on the matrix")
-        form = self.parse(inputs[reading[0]])
-        for operand in (operand for i, operand in enumerate(inputs) if i != reading[0]):
-            left: Vectors
-            right: Vectors
+        [core] = reading
+        form = self.parse(inputs[core])
+        for operand in (operand for i, operand in enumerate(inputs) if i != core):
+            left: Product
+            right: Product
             if isinstance(op, Dot):
-                diagonal = _diagonal(operand)
-                left, right, common = (diagonal, (), ()) if reading == [1] else ((), diagonal, ())
+                entries = diagonal(operand)
+                left, right, common = (entries, (), ()) if core == 1 else ((), entries, ())
             else:
-                left, right, common = _rank_one(operand)
+                left, right, common = rank_one(operand)
             if isinstance(op, TrueDiv):
-                left, right, common = map(_reciprocals, (left, right, common))
+                left, right, common = map(reciprocals, (left, right, common))
             if form.core is Core.MATRIX:
-                roots = _roots(common)
-                left, right = left + roots, right + roots
+                halves = roots(common)
+                left, right = left + halves, right + halves
             elif form.core is Core.FACTOR:
                 left += common
             else:
                 right += common
-            form = replace(form, left=form.left + left, right=form.right + right)
+            form = replace(
+                form, left=cancelled(form.left + left), right=cancelled(form.right + right)
+            )
         return form
+
+    def stack(self, x: Variable) -> Form:
+        axis, pieces = joined_pieces(x.owner)
+        if axis is None or axis % x.ndim >= x.ndim - 2:
+            raise Obstacle("it is put together from blocks")
+        forms = [self.parse(piece) if self.reads_variable(piece) else None for piece in pieces]
+        cores = {form.core for form in forms if form is not None}
+        if len(cores) != 1:
+            raise Obstacle("it stacks matrices of different kinds")
+        [core] = cores
+        members = [form or Form(core, pt.constant(FOREIGN)) for form in forms]
+
+        def joined(parts: Sequence[Variable], *last: int) -> Variable:
+            shapes = [(*tuple(piece.shape)[:-2], *last) for piece in pieces]
+            return pt.join(axis % x.ndim, *map(pt.broadcast_to, parts, shapes))
+
+        def side(products: Sequence[Product]) -> Product:
+            return (joined([*map(multiplied, products)], self.variable.n),) if any(products) else ()
+
+        left = side([member.left for member in members])
+        right = left if all(map(_is_symmetric, members)) else side([m.right for m in members])
+        return Form(core, joined([member.which for member in members]), left, right, origin=x)
 
     def leaf(self, x: Variable) -> Form | None:
         variable = self.variable
@@ -160,22 +201,10 @@ class _Parser:
         return all(map(self.is_affine, data)) and not any(map(self.reads_variable, indices))
 
 
-def _roots(vectors: Vectors) -> Vectors:
-    return tuple(pt.sqrt(abs(vector).astype("float64")) for vector in vectors)
-
-
-def _reciprocals(vectors: Vectors) -> Vectors:
-    return tuple(1 / vector.astype("float64") for vector in vectors)
-
-
-def _same(first: Variable, second: Variable) -> bool:
-    return first.ndim == second.ndim and equal_computations([first], [second])
-
-
 def _is_symmetric(form: Form) -> bool:
     unmatched = list(form.right)
     for vector in form.left:
-        match = next((other for other in unmatched if _same(vector, other)), None)
+        match = next((other for other in unmatched if same(vector, other)), None)
         if match is None:
             return False
         unmatched.remove(match)
@@ -193,7 +222,7 @@ def _squared(first: Form, second: Form) -> Form:
         or first.right
         or second.left
         or first.origin is not second.origin
-        or not _same(first.which, second.which)
+        or not same(first.which, second.which)
     ):
         raise Obstacle("it multiplies matrices other than a row-scaled factor and its transpose")
     return Form(Core.MATRIX, first.which, first.left, second.right)
@@ -211,7 +240,7 @@ def _moved(form: Form, x: Variable) -> Form:
             raise Obstacle("it mixes the axes of the matrix with others")
 
         def move(v: Variable) -> Variable:
-            return _shuffled(pt.atleast_Nd(v, n=columns), (*batch_order, rows))
+            return shuffled(pt.atleast_Nd(v, n=columns), (*batch_order, rows))
 
         form = form if matrix_order == (rows, columns) else _transposed(form)
     else:
@@ -222,83 +251,7 @@ def _moved(form: Form, x: Variable) -> Form:
             whole = pt.broadcast_to(v[..., None], (*tuple(operand.shape)[:-2], v.shape[-1], 1))
             return x.owner.op(whole, *x.owner.inputs[1:])[..., 0]
 
-    which = _shuffled(moved := move(form.which[..., None]), tuple(range(moved.ndim - 1)), True)
+    which = shuffled(moved := move(form.which[..., None]), tuple(range(moved.ndim - 1)), True)
     return replace(
         form, which=which, left=tuple(map(move, form.left)), right=tuple(map(move, form.right))
     )
-
-
-def unwrapped(x: Variable) -> Variable:
-    """`x` without names, shape assertions and new leading axes."""
-    while True:
-        op = operation(x)
-        if not (
-            isinstance(op, UNCHANGED) or (isinstance(op, DimShuffle) and op.is_left_expand_dims)
-        ):
-            return x
-        x = moved_input(x)
-
-
-def _shuffled(x: Variable, order: tuple, scalar_allowed: bool = False) -> Variable:
-    """x.dimshuffle(order) less its new leading axes, in one spelling for all that are equal."""
-    while isinstance(op := operation(x), (DimShuffle, *UNCHANGED)):
-        if isinstance(op, DimShuffle):
-            order = tuple(axis if axis == "x" else op.new_order[axis] for axis in order)
-        x = moved_input(x)
-    while len(order) > (0 if scalar_allowed else 1) and order[0] == "x":
-        order = order[1:]
-    if order == tuple(range(x.ndim)):
-        return x
-    dropped = [axis for axis in range(x.ndim) if axis not in order]
-    shuffled = pt.specify_broadcastable(x, *dropped).dimshuffle(order)
-    return pt.constant(interpret(shuffled)) if isinstance(x, Constant) else shuffled
-
-
-def _rank_one(x: Variable) -> tuple[Vectors, Vectors, Vectors]:
-    """Split an elementwise multiplier into factors for rows, for columns, and for both."""
-    *batch, rows, columns = range(x.ndim)
-    one_row, one_column = x.type.broadcastable[-2:]
-    if one_row and one_column:
-        return (), (), (_shuffled(x, (*batch, rows)),)
-    if one_column:
-        return (_shuffled(x, (*batch, rows)),), (), ()
-    if one_row:
-        return (), (_shuffled(x, (*batch, columns)),), ()
-    x = unwrapped(x)
-    op = operation(x)
-    is_outer = isinstance(op, Dot) and x.owner.inputs[0].type.broadcastable[-1]
-    if isinstance(op, Mul) or is_outer:
-        left, right, common = zip(*map(_rank_one, x.owner.inputs), strict=True)
-        return sum(left, ()), sum(right, ()), sum(common, ())
-    if isinstance(x, Constant) and x.data.flat[0] > 0:
-        vector = x.data[..., 0] / np.sqrt(abs(x.data[..., :1, 0]))
-        rounding = 8 * np.finfo(x.dtype if x.dtype.startswith("float") else float).eps
-        if np.allclose(vector[..., None] * vector[..., None, :], x.data, rtol=rounding, atol=0):
-            return (pt.constant(vector),), (pt.constant(vector),), ()
-    raise Obstacle("it is multiplied by something other than a scale for each variable")
-
-
-def _diagonal(x: Variable) -> Vectors:
-    """Vectors whose product is the diagonal of the diagonal matrix `x`."""
-    x = unwrapped(x)
-    op = operation(x)
-    if isinstance(op, DimShuffle) and op.new_order == (1, 0):
-        return _diagonal(moved_input(x))
-    if isinstance(op, AllocDiag) and (op.offset, op.axis1, op.axis2) == (0, x.ndim - 2, x.ndim - 1):
-        return (_shuffled(x.owner.inputs[0], tuple(range(x.ndim - 1))),)
-    if (
-        isinstance(op, Eye)
-        and isinstance(offset := x.owner.inputs[2], Constant)
-        and offset.data == 0
-    ):
-        return ()
-    if isinstance(x, Constant) and x.ndim == 2:
-        entries = np.diag(x.data)
-        if np.array_equal(np.diag(entries), x.data):
-            return () if np.all(entries == 1) else (pt.constant(entries.copy()),)
-    if isinstance(op, Mul):
-        square = [v for v in x.owner.inputs if not any(v.type.broadcastable[-2:])]
-        if len(square) == 1:
-            vectors = [_rank_one(v) for v in x.owner.inputs if v is not square[0]]
-            return _diagonal(square[0]) + tuple(v for parts in vectors for vs in parts for v in vs)
-    raise Obstacle("it is multiplied by a matrix that is not known to be diagonal")

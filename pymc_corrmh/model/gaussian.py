@@ -10,8 +10,8 @@ from pytensor.scalar.basic import Second
 from pytensor.tensor.random.type import RandomType
 
 from pymc_corrmh._compat import PartialObservedRV
-from pymc_corrmh.model.covariance import Obstacle, read_covariance, unwrapped
-from pymc_corrmh.model.graph import moved_input, operation, sources
+from pymc_corrmh.model.covariance import read_covariance
+from pymc_corrmh.model.graph import Obstacle, moved_input, operation, sources, unwrapped
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.variables import CorrelationVariable
 
@@ -24,7 +24,7 @@ class GaussianTerm(NamedTuple):
     mean: Variable
     scale: Variable
     which: Variable
-    """The position in the correlation variable of each observation's matrix."""
+    """The position in the correlation variable of each observation's matrix, or FOREIGN."""
     nu: Variable | None
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_corrmh.model.covariance import FOREIGN
 from pymc_corrmh.model.gaussian import GaussianTerm
 from pymc_corrmh.model.reader import Derived, ModelReader
 from pymc_corrmh.model.vectors import FreeVectors
@@ -48,10 +49,14 @@ def _group(
     if not free_mean:
         value = (value - mean) / (1.0 if free_scale else scale)
     else:
+        if np.any(which == FOREIGN):
+            raise free_mean.regrouped()
         slots = free_mean.rows_of(mean)
         if not free_scale:
             units = np.broadcast_to(scale, (*scale.shape[:-1], n)).reshape(-1, n).astype(float)
-            unit_rows = np.arange(len(units)).reshape(scale.shape[:-1])
+            if len(units) > 1:
+                units, unit_rows = np.unique(units, axis=0, return_inverse=True)
+                unit_rows = unit_rows.reshape(scale.shape[:-1])
 
     observations = value.reshape(-1, n)
     nu = np.broadcast_to(nu, batch).ravel().astype(float) if student else nu
@@ -73,5 +78,5 @@ def _group(
             latent,
         )
         for (matrix, slot, unit_row), members in groups
-        if members.size
+        if members.size and matrix != FOREIGN
     ]

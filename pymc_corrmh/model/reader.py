@@ -46,6 +46,12 @@ class ModelReader:
         """Evaluate the graphs at the initial point."""
         return self.interpret(self.model.replace_rvs_by_values(graphs)).bind(self.start)()
 
+    def near_start(self, graphs: Sequence[Variable]) -> list[np.ndarray]:
+        """Evaluate the graphs just off the initial point, where entries are not equal by chance."""
+        rng = np.random.default_rng(0)
+        point = {name: x + 1e-3 * rng.random(np.shape(x)) for name, x in self.start.items()}
+        return self.interpret(self.model.replace_rvs_by_values(graphs)).bind(point)()
+
     def interpret(self, outputs: list[Variable]) -> "PointFunction":
         """Like `compile`, for what runs so seldom that compiling costs more than it saves."""
         values = self._values_in(outputs)

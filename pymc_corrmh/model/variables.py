@@ -99,6 +99,10 @@ class CorrelationVariable:
             return matrix[np.triu_indices(self.n, 1)]
         return pt.switch(np.eye(self.n, dtype=bool), 1.0, matrix)
 
+    def own_terms(self, scales: Variable) -> list[Variable]:
+        """The log prior of the scales, if the variable holds them."""
+        return [pm.logp(self.scale_prior, scales[0])] if self.holds_scales else []
+
     def read(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """New arrays of the factors and scales at `point`."""
         value = point[self.value.name]

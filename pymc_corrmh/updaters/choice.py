@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_corrmh.model.covariance import Obstacle
+from pymc_corrmh.model.graph import Obstacle
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.variables import CorrelationVariable, is_correlation
 from pymc_corrmh.updaters.base import Updater

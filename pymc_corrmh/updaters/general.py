@@ -1,7 +1,6 @@
 """Move a correlation variable against whatever depends on it."""
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_corrmh.model.reader import ModelReader, Point
@@ -40,7 +39,7 @@ class GeneralUpdater:
         self._has_likelihood = bool(terms)
         factors = pt.tensor("factors", dtype="float64", shape=(count, n, n))
         scales = pt.tensor("scales", dtype="float64", shape=(count, n))
-        extra = [pm.logp(variable.scale_prior, scales[0])] if variable.holds_scales else []
+        extra = variable.own_terms(scales)
         if terms or extra:
             given = {variable.rv: variable.natural_value(factors, scales)}
             self._log_density = reader.log_density(terms, [factors, scales], given, extra)

@@ -3,7 +3,6 @@
 from collections.abc import Collection, Sequence
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
@@ -61,7 +60,8 @@ class InformedUpdater:
                 reader, prior, np.arange(n), (n,), self._exact_scales, positive
             )
             self.inputs.append(self._own_prior)
-        if not (self._exact_scales and self._exact_means):
+        self._exact = self._exact_scales and self._exact_means
+        if not self._exact:
             inexact = ([] if self._exact_scales else scales) + ([] if self._exact_means else means)
             self._compile_priors(reader, inexact)
 
@@ -72,8 +72,7 @@ class InformedUpdater:
         sweeps = sweeps or (1 if plenty > 15 else 2 if plenty > 5 else 3)
         self._sampler = InformedSampler(variable.count, variable.n, free_scales, sweeps)
         # Regression moves on plenty of data have next to nothing to learn.
-        exact = self._exact_scales and self._exact_means
-        self.tune_steps = 100 if free_scales and exact and plenty > 15 else 300
+        self.tune_steps = 100 if free_scales and self._exact and plenty > 15 else 300
 
     def _compile_priors(self, reader: ModelReader, inexact: Sequence[Companion]) -> None:
         """Compile the terms that no table gives, as a function of the scales and the means."""
@@ -82,7 +81,7 @@ class InformedUpdater:
         given |= {free.rv: free.natural_value(means) for free in self._means}
         terms = list(dict.fromkeys(term for c in inexact for term in (c.rv, *c.other_terms)))
         own = self.variable.holds_scales and not self._exact_scales
-        extra = [pm.logp(self.variable.scale_prior, scales[0])] if own else []
+        extra = self.variable.own_terms(scales) if own else []
         self._log_prior = reader.log_density(terms, [scales, means], given, extra)
 
     def new_memory(self) -> Memory:
@@ -109,8 +108,7 @@ class InformedUpdater:
             scale_table[0] = self._own_prior(point)
         written = [(free, scales, free.read(point, scales, scale_table)) for free in self._scales]
         written += [(free, means, free.read(point, means, mean_table)) for free in self._means]
-        exact = self._exact_scales and self._exact_means
-        log_prior = None if exact else self._log_prior.bind(point, scales, means)
+        log_prior = None if self._exact else self._log_prior.bind(point, scales, means)
         problem = Problem(
             factors,
             Vectors(scales, scale_table, None if self._exact_scales else log_prior),

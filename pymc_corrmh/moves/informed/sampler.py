@@ -194,8 +194,11 @@ def _is_degenerate(problem: Problem, n: int) -> bool:
     """
     for matrix in {cell.matrix for cell in problem.cells if cell.latent}:
         cells = [(cell, cell.summary) for cell in problem.cells if cell.matrix == matrix]
-        root = scatter_root(cells, problem.means.values, n)
-        if rank(root) < min(n, sum(cell.rows for cell, _ in cells)):
+        observed = [(cell, summary) for cell, summary in cells if not cell.latent]
+        expected = sum(cell.rows for cell, _ in cells if cell.latent)
+        if observed:
+            expected += rank(scatter_root(observed, problem.means.values, n))
+        if rank(scatter_root(cells, problem.means.values, n)) < min(n, expected):
             return True
     return False
 
