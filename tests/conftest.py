@@ -6,6 +6,17 @@ import pytest
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--half", type=int, choices=(0, 1), help="run every other `long` test")
+
+
+def pytest_collection_modifyitems(config, items):
+    if (half := config.getoption("half")) is not None:
+        left_out = [item for item in items if item.get_closest_marker("long")][1 - half :: 2]
+        config.hook.pytest_deselected(items=left_out)
+        items[:] = [item for item in items if item not in left_out]
+
+
 @pytest.fixture(autouse=True)
 def backend(request):
     """Run graphs in Python unless a test is marked `compiled`: compiling is most of the cost."""

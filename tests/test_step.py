@@ -46,7 +46,7 @@ def assert_same_draws(first, second):
 @pytest.mark.parametrize("proposal", PROPOSALS)
 def test_a_seed_fixes_the_draws_whatever_ran_before_and_however_many_cores(proposal):
     with copula():
-        step = CholRowMetropolis(proposal=proposal)
+        step = CholRowMetropolis(proposal=proposal, sweeps=1)
         first = sample(step=step)
         assert_same_draws(first, sample(step=step))
         assert_same_draws(first, sample(step=step, cores=2))
@@ -69,7 +69,9 @@ def test_start_methods(method):
 @pytest.mark.parametrize("proposal", PROPOSALS)
 def test_sampling_state_round_trip(proposal):
     model = copula()
-    step, fresh = (CholRowMetropolis(model=model, proposal=proposal, rng=seed) for seed in (1, 2))
+    step, fresh = (
+        CholRowMetropolis(model=model, proposal=proposal, sweeps=3, rng=seed) for seed in (1, 2)
+    )
     point = walk(step, model.initial_point(), 40)[0][-1]
     state = step.sampling_state
     expected = walk(step, point, 40)
@@ -117,6 +119,7 @@ def test_two_steps_batches_and_a_single_variable():
 
 
 @pytest.mark.parametrize("proposal", ["perturb", "informed"])
+@pytest.mark.compiled
 def test_data_changed_between_runs(proposal):
     y = standardised(holzinger_swineford())[:, 4:7]
     with copula():
@@ -220,7 +223,8 @@ def test_single_precision(proposal):
         R, sd = UniformCorrelation("R", n=3), pm.HalfNormal("sd", shape=3)
         scales = sd if proposal == "informed" else pt.ones(3)
         pm.MvNormal("y", 0, cov=R * pt.outer(scales, scales), observed=y)
-        R = sample(step=CholRowMetropolis(proposal=proposal), cores=2).posterior["R"].values
+        step = CholRowMetropolis(proposal=proposal, sweeps=2)
+        R = sample(step=step, cores=2).posterior["R"].values
     assert R.dtype == np.float32
     assert abs(R[..., 1, 0].mean() - np.corrcoef(y.T)[1, 0]) < R[..., 1, 0].std()
 
