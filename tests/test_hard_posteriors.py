@@ -75,6 +75,13 @@ def test_holzinger_swineford_matches_long_nutpie_runs(case, proposal):
     assert_close(mean_and_error(((x - mean) / sd) ** 2), (1.0, np.sqrt(2 / ess)))
 
 
+def test_overrelaxed_draws_beat_independent_ones_and_keep_the_spread():
+    chain = fit(standardised(holzinger_swineford()), draws=3000)
+    x = np.split(features(chain, 2), 2, axis=-1)[0]
+    assert effective_size(x).min() > 3000
+    assert effective_size((x - x.mean(axis=1)) ** 2).min() > 1500
+
+
 @pytest.mark.parametrize("scales", ["free", "fixed"])
 def test_nearly_collinear_columns(scales):
     rng = np.random.default_rng(0)

@@ -64,8 +64,9 @@ def test_free_scales_and_mean(eta, rows):
     assert_matches_weighted(chain, draws, likelihood(draws, Y[:rows]))
 
 
-@pytest.mark.parametrize("sigma", [1.0, 0.6])
-def test_regression_moves_alone(monkeypatch, sigma):
+@pytest.mark.parametrize(("sigma", "lean"), [(1.0, 0.0), (0.6, 0.0), (2.0, 0.5)])
+def test_regression_moves_alone(monkeypatch, sigma, lean):
+    monkeypatch.setattr(sampler.InformedSampler, "_lean", lambda *arguments: lean)
     switch_off(monkeypatch, (last_row, "sweep"), (trajectory, "move"), (scales, "move_each"))
     new_memory = sampler.InformedSampler.new_memory
     monkeypatch.setattr(

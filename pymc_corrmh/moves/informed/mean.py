@@ -60,6 +60,7 @@ def move_whole(
     centres: np.ndarray,
     priors: np.ndarray,
     may_leap: bool,
+    lean: float,
 ) -> None:
     """Update the whole vector. Only tuning `may_leap` from a far start, which is irreversible."""
     n = mean.size
@@ -86,8 +87,9 @@ def move_whole(
     if leaps:
         level -= 0.25 * distance
     if leaps or is_normal(rest):
-        # A quarter turn is an independent draw from the normal law.
-        angle, low, high = 0.5 * math.pi, 0.0, 0.5 * math.pi
+        # A quarter turn is an independent draw from the normal law, and more overrelaxes it.
+        angle = math.acos(-lean)
+        low, high = 0.0, angle
     for _ in range(MOST_SHRINKS):
         for j in range(n):
             trial[j] = mean[j] + shift[j] * (1.0 - math.cos(angle)) + noise[j] * math.sin(angle)

@@ -11,8 +11,8 @@ import numpy as np
 
 from pymc_corrmh.numerics.jit import inlined, kernel
 from pymc_corrmh.numerics.linalg import add_row, dot, rank, scale_row, solve_lower, split_lengths
+from pymc_corrmh.numerics.overrelaxation import variance_sampler
 from pymc_corrmh.numerics.priors import log_prior, log_prior_slope
-from pymc_corrmh.numerics.slice_sampling import slice_sampler
 from pymc_corrmh.numerics.sphere import accepts
 
 # The rows of the scratch array.
@@ -29,12 +29,14 @@ def sweep(
     eta: float,
     priors: np.ndarray,
     sigma: np.ndarray,
+    lean: float,
     backwards: bool,
 ) -> np.ndarray:
     """Update every row; return which proposals were accepted.
 
-    `sigma[k - 1]`, at most 1, is the share of fresh noise in row k's proposal. Tossing a coin for
-    `backwards` makes the sweep reversible.
+    Up to 1, `sigma[k - 1]` is the share of fresh noise in row k's proposal. From there to 2 the
+    proposal is overrelaxed, by up to `lean`. Tossing a coin for `backwards` makes the sweep
+    reversible.
     """
     n = scales.size
     chol, work = factor.copy(), np.zeros((6, n))
@@ -52,13 +54,15 @@ def sweep(
     for step in range(n):
         k = n - 1 - step if backwards else step
         if backwards:
-            _move_residual_sd(rng, k, chol, white, priors, eta, work, rows)
+            _move_residual_sd(rng, k, chol, white, priors, eta, work, rows, lean)
         if k > 0 and full_rank:
+            size = sigma[k - 1]
+            keep = math.sqrt(1.0 - size * size) if size < 1.0 else lean * (1.0 - size)
             accepted[k - 1] = _move_coefficients(
-                rng, k, chol, white, inverse, spread[k] / k, priors, eta, work, sigma[k - 1]
+                rng, k, chol, white, inverse, spread[k] / k, priors, eta, work, keep
             )
         if not backwards:
-            _move_residual_sd(rng, k, chol, white, priors, eta, work, rows)
+            _move_residual_sd(rng, k, chol, white, priors, eta, work, rows, lean)
             if full_rank:
                 _extend_inverse(white, k, inverse, spread)
     split_lengths(chol, factor, scales)
@@ -145,9 +149,9 @@ def _move_coefficients(
     priors: np.ndarray,
     eta: float,
     work: np.ndarray,
-    sigma: float,
+    keep: float,
 ) -> bool:
-    n, residual_sd, keep = chol.shape[0], chol[k, k], math.sqrt(1.0 - sigma * sigma)
+    n, residual_sd, sigma = chol.shape[0], chol[k, k], math.sqrt(1.0 - keep * keep)
     for i in range(k):
         work[CHANGE, i] = 0.0
     old_tilt, added = _aim(k, chol, inverse, spread, priors, eta, work, VARIANCE)
@@ -192,7 +196,7 @@ def _log_stretch_density(log_stretch: float, arguments: tuple) -> float:
     return power * log_stretch - 0.5 * misfit / stretch + log_tilt
 
 
-_draw_log_stretch = slice_sampler(_log_stretch_density)
+_draw_log_stretch = variance_sampler(_log_stretch_density)
 
 
 @inlined
@@ -205,13 +209,14 @@ def _move_residual_sd(
     eta: float,
     work: np.ndarray,
     rows: int,
+    lean: float,
 ) -> None:
     n = chol.shape[0]
     for j in range(k, n):
         work[NEW_VARIANCE, j] = max(0.0, work[VARIANCE, j] - chol[j, k] ** 2)
-    power = eta - 0.5 * rows + (n - 1 - k)
-    arguments = (k, chol, priors, eta, work, power, dot(white, k, white, k, k + 1))
-    stretch = math.exp(0.5 * _draw_log_stretch(rng, 6.0 / math.sqrt(rows + 2.0), 20, arguments))
+    power, misfit = eta - 0.5 * rows + (n - 1 - k), dot(white, k, white, k, k + 1)
+    arguments = (k, chol, priors, eta, work, power, misfit)
+    stretch = math.exp(0.5 * _draw_log_stretch(rng, rows, misfit, lean, arguments))
     scale_row(white, k, 1.0 / stretch)
     for j in range(k, n):
         chol[j, k] *= stretch

@@ -1,0 +1,54 @@
+"""Overrelaxation (Adler 1981) of a variance, corrected by Metropolis-Hastings.
+
+A draw that leans to the far side of the mean cancels part of the last draw's error.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_corrmh.numerics.jit import inner_kernel
+from pymc_corrmh.numerics.slice_sampling import slice_sampler
+from pymc_corrmh.numerics.sphere import accepts
+
+# This share of updates slice samples all the same, which gets a chain back from the far tails.
+SLICE_SHARE = 0.05
+# The fit is trusted if its centre is within this many expected sds of the expected one.
+FARTHEST = 10.0
+
+
+def variance_sampler(log_density: Callable[[float, tuple], float]) -> Callable[..., float]:
+    """Compile a reversible update for `log_density(log of a factor on a variance, arguments)`.
+
+    The density should be roughly that of `rows` normal residuals whose standardised squares now sum
+    to `misfit`. The update returns that log, with an autocorrelation of about -`lean`.
+    """
+    draw_by_slice = slice_sampler(log_density)
+
+    def update(
+        rng: np.random.Generator, rows: int, misfit: float, lean: float, arguments: tuple
+    ) -> float:
+        if lean > 0.0 and misfit > 0.0 and rng.random() > SLICE_SHARE:
+            # The cube root of a Gamma precision is nearly normal (Wilson and Hilferty 1931). Its
+            # fit is made about 1, which is the same variance wherever the chain stands.
+            old, width = (misfit / (rows + 2.0)) ** (1 / 3), math.sqrt(2.0 / (rows + 2.0)) / 3.0
+
+            def height(root: float) -> float:
+                return log_density(3.0 * math.log(old / root), arguments) - math.log(root)
+
+            left, middle, right = height(1.0 - width), height(1.0), height(1.0 + width)
+            bend, slope = 2.0 * middle - left - right, 0.5 * (right - left)
+            if 0.5 < bend < 2.0 and abs(slope) < FARTHEST * bend:
+                centre, sd = 1.0 + width * slope / bend, width / math.sqrt(bend)
+                start = (old - centre) / sd
+                end = math.sqrt(1.0 - lean * lean) * rng.standard_normal() - lean * start
+                new, hastings = centre + sd * end, 0.5 * (end * end - start * start)
+                if new > 0.0 and accepts(rng, height(new) - height(old) + hastings):
+                    return 3.0 * math.log(old / new)
+                return 0.0
+        return draw_by_slice(rng, 6.0 / math.sqrt(rows + 2.0), 20, arguments)
+
+    # Cached machine code is linked by name, so each closure needs its own.
+    update.__qualname__ = f"variance_{log_density.__module__}_{log_density.__name__}"
+    return inner_kernel(update)
