@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_corrmh import _checks, _compat, stalls
+from pymc_corrmh import _checks, _compat, blas_threads, stalls
 from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.model.variables import is_correlation
 from pymc_corrmh.moves.base import Memory
@@ -126,6 +126,7 @@ class CholRowMetropolis(_compat.ChainStep):
                 "The model has grown since `step` was made. "
                 "Make CholRowMetropolis() after the last variable."
             )
+        blas_threads.limit_in_forked_chain()
         self.rng, self.tune, self._draws = rng, True, draws
         self.memories = [updater.new_memory() for updater in self._updaters]
         variables = [updater.variable for updater in self._updaters]

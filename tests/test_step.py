@@ -15,6 +15,7 @@ import xarray as xr
 from chains import PYMC_6, holzinger_swineford, sample, standardised, walk
 from oracles import Y
 from pymc.step_methods.state import equal_dataclass_values
+from threadpoolctl import ThreadpoolController
 
 from pymc_corrmh import CholRowMetropolis, UniformCorrelation, UniformCorrelationCholesky
 
@@ -64,6 +65,26 @@ def test_start_methods(method):
         pm.Potential("tilt", R[1, 0])
         step = CholRowMetropolis()
         assert_same_draws(sample(step=step), sample(step=step, cores=2, mp_ctx=method))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork and OpenBLAS")
+@pytest.mark.parametrize(("cores", "setting", "threads"), [(2, None, 1), (2, "2", 2), (1, None, 2)])
+def test_only_forked_chains_lose_their_blas_threads(monkeypatch, cores, setting, threads):
+    pools = ThreadpoolController().select(threading_layer="pthreads")
+
+    class Reporting(CholRowMetropolis):
+        def step(self, point):
+            point, [stats] = super().step(point)
+            return point, [stats | {"row_acceptance": max(p["num_threads"] for p in pools.info())}]
+
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS")
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    if setting:
+        monkeypatch.setenv("OMP_NUM_THREADS", setting)
+    with copula(), pools.limit(limits=2):
+        idata = sample(2, tune=0, step=Reporting(), cores=cores, mp_ctx="fork")
+        assert {pool["num_threads"] for pool in pools.info()} == {2}
+    assert (idata.sample_stats["row_acceptance"] == threads).all()
 
 
 @pytest.mark.parametrize("proposal", PROPOSALS)
