@@ -40,7 +40,7 @@ def main():
             state = step.sampling_state
             step.step(model.initial_point())
             step.sampling_state = state
-            ess, seconds = score(fit(model, 1, step=step))
+            ess, _, seconds = score(fit(model, 1, step=step))
         best_peer = best_peer if is_ours else max(best_peer, ess / seconds)
         ratio = f"{ess / seconds / best_peer:.1f}" if is_ours else ""
         print(f"| {name} | {ess:.0f} | {seconds:.1f} | {ess / seconds:.1f} | {ratio} |", flush=True)

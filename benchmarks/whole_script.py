@@ -6,6 +6,8 @@ import sys
 import tempfile
 import time
 
+ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1"}
+
 
 def fit_bfi(sampler):
     import pymc as pm
@@ -20,16 +22,19 @@ def fit_bfi(sampler):
 
 def main():
     print("| Sampler | Seconds, empty caches | Seconds, warm caches |\n|---|---|---|")
-    for sampler in ("ours", "nutpie"):
+    for sampler, threads in (("ours", {}), ("nutpie", {}), ("nutpie", ONE_THREAD)):
         with tempfile.TemporaryDirectory() as caches:
             places = {"NUMBA_CACHE_DIR": caches, "PYTENSOR_FLAGS": f"base_compiledir={caches}"}
             seconds = []
             for _ in range(2):
                 start = time.perf_counter()
                 command = [sys.executable, __file__, sampler]
-                subprocess.run(command, env=os.environ | places, check=True, capture_output=True)
+                subprocess.run(
+                    command, env=os.environ | places | threads, check=True, capture_output=True
+                )
                 seconds.append(time.perf_counter() - start)
-        print(f"| {sampler} | {seconds[0]:.1f} | {seconds[1]:.1f} |", flush=True)
+        label = sampler + ", one BLAS thread" * bool(threads)
+        print(f"| {label} | {seconds[0]:.1f} | {seconds[1]:.1f} |", flush=True)
 
 
 if __name__ == "__main__":
