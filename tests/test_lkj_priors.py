@@ -65,7 +65,8 @@ def test_lkj_cholesky_cov(name, proposal, rows):
         chol, R, sd = pm.LKJCholeskyCov("C", n=3, eta=1.5, sd_dist=make())
         if rows:
             pm.MvNormal("y", 0, chol=chol, observed=Y)
-        chain = run_alone({"R": R, "sd": sd}, draws=3000, proposal=proposal, sweeps=2)
+        sweeps = 10 if proposal == "perturb" else 2
+        chain = run_alone({"R": R, "sd": sd}, draws=3000, proposal=proposal, sweeps=sweeps)
     draws = {"R": matrices(1.5), "sd": prior.rvs((PROPOSALS, 3), random_state=1)}
     log_weights = log_density(Y[:rows], np.zeros(3), covariance(draws["R"], draws["sd"]))
     assert_matches_weighted(chain, draws, log_weights)
