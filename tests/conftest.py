@@ -7,14 +7,14 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--half", type=int, choices=(0, 1), help="run every other `long` test")
+    parser.addoption("--thirds", default="012", help="which thirds of the `long` tests to run")
 
 
 def pytest_collection_modifyitems(config, items):
-    if (half := config.getoption("half")) is not None:
-        left_out = [item for item in items if item.get_closest_marker("long")][1 - half :: 2]
-        config.hook.pytest_deselected(items=left_out)
-        items[:] = [item for item in items if item not in left_out]
+    long = [item for item in items if item.get_closest_marker("long")]
+    left_out = [item for i, item in enumerate(long) if str(i % 3) not in config.getoption("thirds")]
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(autouse=True)
