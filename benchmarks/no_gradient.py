@@ -40,10 +40,13 @@ def main():
             state = step.sampling_state
             step.step(model.initial_point())
             step.sampling_state = state
-            ess, _, seconds = score(fit(model, 1, step=step))
-        best_peer = best_peer if is_ours else max(best_peer, ess / seconds)
-        ratio = f"{ess / seconds / best_peer:.1f}" if is_ours else ""
-        print(f"| {name} | {ess:.0f} | {seconds:.1f} | {ess / seconds:.1f} | {ratio} |", flush=True)
+            run = score(fit(model, 1, step=step))
+        best_peer = best_peer if is_ours else max(best_peer, run.rate)
+        ratio = f"{run.rate / best_peer:.1f}" if is_ours else ""
+        print(
+            f"| {name} | {run.bulk:.0f} | {run.seconds:.1f} | {run.rate:.1f} | {ratio} |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -23,6 +23,8 @@ def inlined(function: Function) -> Function:
     return numba.njit(cache=True, forceinline=True, **_UNCOUNTED)(function)
 
 
-def inner_kernel(function: Function) -> Function:
-    """Like `inlined`, for a closure, which is cached only as part of the kernels that call it."""
+def inner_kernel(function: Function, over: Callable) -> Function:
+    """Like `inlined`, for a closure `over` a kernel. It is cached only as part of its callers."""
+    # Cached machine code is linked by name, so each closure needs its own.
+    function.__qualname__ += f"_{over.__module__}_{over.__name__}"
     return numba.njit(**_UNCOUNTED)(function)

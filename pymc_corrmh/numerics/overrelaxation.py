@@ -49,6 +49,4 @@ def variance_sampler(log_density: Callable[[float, tuple], float]) -> Callable[.
                 return 0.0
         return draw_by_slice(rng, 6.0 / math.sqrt(rows + 2.0), 20, arguments)
 
-    # Cached machine code is linked by name, so each closure needs its own.
-    update.__qualname__ = f"variance_{log_density.__module__}_{log_density.__name__}"
-    return inner_kernel(update)
+    return inner_kernel(update, over=log_density)

@@ -38,6 +38,4 @@ def slice_sampler(log_density: Callable[[float, tuple], float]) -> Callable[...,
                 right = offset
         return 0.0
 
-    # Cached machine code is linked by name, so each closure needs its own.
-    update.__qualname__ = f"slice_{log_density.__module__}_{log_density.__name__}"
-    return inner_kernel(update)
+    return inner_kernel(update, over=log_density)
