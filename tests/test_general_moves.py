@@ -185,8 +185,8 @@ def test_non_centred_varying_slopes_match_nuts():
         sd = pm.LogNormal("sd", 0, 0.3, shape=2)
         b = pm.Normal("z", shape=(8, 2)) @ (sd[:, None] * L).T
         pm.Normal("y", b[:, :1] + b[:, 1:] * x, 1.0, observed=y)
-        ours = sample(1000, tune=300, step=CholRowMetropolis())
-        nuts = sample(1000, tune=300, nuts_sampler="pymc", target_accept=0.9)
+        ours = sample(2000, tune=500, step=CholRowMetropolis())
+        nuts = sample(2000, tune=500, nuts_sampler="pymc", target_accept=0.9)
     assert_same_posterior(posterior(ours, "R", "sd", "z"), posterior(nuts, "R", "sd", "z"))
 
 
