@@ -4,10 +4,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pymc_corrmh.acceptance import acceptance_rates
     from pymc_corrmh.diagnostics import compare_to_lkj, correlations
     from pymc_corrmh.distributions import UniformCorrelation, UniformCorrelationCholesky
     from pymc_corrmh.generators import sample_correlation
+    from pymc_corrmh.generators.acceptance import acceptance_rates
     from pymc_corrmh.plots import plot_acceptance, plot_correlations, plot_lkj_comparison
     from pymc_corrmh.step import CholRowMetropolis
 
@@ -31,7 +31,7 @@ _MODULES = {
     "CholRowMetropolis": "step",
     "UniformCorrelation": "distributions",
     "UniformCorrelationCholesky": "distributions",
-    "acceptance_rates": "acceptance",
+    "acceptance_rates": "generators.acceptance",
     "compare_to_lkj": "diagnostics",
     "correlations": "diagnostics",
     "plot_acceptance": "plots",

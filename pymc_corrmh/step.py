@@ -10,11 +10,13 @@ from pytensor.graph.basic import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_corrmh import _checks, _compat, blas_threads, stalls
+from pymc_corrmh import _compat
+from pymc_corrmh.chains import blas_threads, stalls
+from pymc_corrmh.checks.arguments import one_of, positive_numbers, whole_number
 from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.model.variables import is_correlation
 from pymc_corrmh.moves.base import Memory
-from pymc_corrmh.updaters.choice import choose_updaters
+from pymc_corrmh.plan.choice import choose_updaters
 
 PROPOSALS = ("auto", "perturb", "independent", "informed")
 # What PyMC passes to any step method.
@@ -80,11 +82,11 @@ class CholRowMetropolis(_compat.ChainStep):
         for key in kwargs.keys() - PYMC_ARGUMENTS:
             valid = ", ".join(("vars", "proposal", "sigma", "adapt", "sweeps", *PYMC_ARGUMENTS))
             raise TypeError(f"CholRowMetropolis has no argument `{key}`. It takes {valid}.")
-        _checks.one_of("proposal", proposal, PROPOSALS)
+        one_of("proposal", proposal, PROPOSALS)
         if not isinstance(adapt, bool | np.bool_):
             raise TypeError(f"`adapt` must be True or False, got {adapt!r}.")
-        sigmas = None if sigma is None else _checks.positive_numbers("sigma", sigma)
-        sweeps = None if sweeps is None else _checks.whole_number("sweeps", sweeps)
+        sigmas = None if sigma is None else positive_numbers("sigma", sigma)
+        sweeps = None if sweeps is None else whole_number("sweeps", sweeps)
         model = pm.modelcontext(kwargs.get("model"))
         named = None if vars is None else _free_variables(model, vars)
         start = kwargs.get("initial_point") or model.initial_point(random_seed=0)

@@ -17,7 +17,7 @@ from pytensor.tensor import TensorVariable
 from scipy.special import polygamma
 
 from pymc_corrmh._compat import TransformedValue
-from pymc_corrmh._support import valid_factors, valid_matrices
+from pymc_corrmh.checks.matrices import valid_factors, valid_matrices
 from pymc_corrmh.numerics.sphere import SMALLEST_DIAGONAL
 
 # Below this eta the prior is so wide that a start jittered by its sd is nearly singular.

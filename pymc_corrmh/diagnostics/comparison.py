@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from pymc_corrmh._checks import positive_numbers
+from pymc_corrmh.checks.arguments import positive_numbers
 from pymc_corrmh.diagnostics.closed_forms import Scores, closed_form_scores
 from pymc_corrmh.diagnostics.reading import Draws, read_one_variable
 from pymc_corrmh.diagnostics.reference import draw_lkjcorr

@@ -5,7 +5,7 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.tensor import TensorVariable
 
-from pymc_corrmh._support import rounding_tolerance
+from pymc_corrmh.checks.matrices import rounding_tolerance
 from pymc_corrmh.transforms import unconstrained_source
 
 

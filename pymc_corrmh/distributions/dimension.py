@@ -15,7 +15,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import SpecifyShape
 
-from pymc_corrmh._checks import whole_number
+from pymc_corrmh.checks.arguments import whole_number
 
 _UNCHANGED = CheckAndRaise(
     ValueError,

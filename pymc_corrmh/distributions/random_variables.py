@@ -13,9 +13,9 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_corrmh._checks import positive_numbers
 from pymc_corrmh._compat import default_transform_dispatch, logp_dispatch, support_point_dispatch
-from pymc_corrmh._support import valid_factors, valid_matrices
+from pymc_corrmh.checks.arguments import positive_numbers
+from pymc_corrmh.checks.matrices import valid_factors, valid_matrices
 from pymc_corrmh.distributions.density import log_density
 from pymc_corrmh.distributions.dimension import (
     Claim,

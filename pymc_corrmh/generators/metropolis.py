@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_corrmh._checks import positive_numbers, whole_number
+from pymc_corrmh.checks.arguments import positive_numbers, whole_number
 from pymc_corrmh.generators.tasks import run_seeded_tasks
 from pymc_corrmh.numerics.jit import kernel
 from pymc_corrmh.numerics.sphere import accepts, draw_row, perturb_row, surface_exponent

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_corrmh._checks import one_of, positive_numbers, whole_number
+from pymc_corrmh.checks.arguments import one_of, positive_numbers, whole_number
 from pymc_corrmh.generators import exact, metropolis, onion, polar, vine
 from pymc_corrmh.generators.memory import allocate_matrices
 from pymc_corrmh.generators.product import factors_to_matrices

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_corrmh import _compat
-from pymc_corrmh._checks import positive_numbers
+from pymc_corrmh.checks.arguments import positive_numbers
 from pymc_corrmh.distributions import UniformCorrelationCholeskyRV, UniformCorrelationRV
 from pymc_corrmh.model import codecs
 from pymc_corrmh.model.graph import interpret

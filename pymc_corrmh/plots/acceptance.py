@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from pymc_corrmh._checks import one_of
+from pymc_corrmh.checks.arguments import one_of
 from pymc_corrmh.plots.axes import panels
 
 AXIS_LABELS = {"row": "row of the upper factor", "sigma": "σ (standard deviation)"}

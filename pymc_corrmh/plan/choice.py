@@ -9,9 +9,9 @@ from pytensor.graph.basic import Variable
 from pymc_corrmh.model.graph import Obstacle
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.variables import CorrelationVariable, is_correlation
-from pymc_corrmh.updaters.base import Updater
-from pymc_corrmh.updaters.general import GeneralUpdater
-from pymc_corrmh.updaters.informed import InformedUpdater
+from pymc_corrmh.plan.base import Updater
+from pymc_corrmh.plan.general import GeneralUpdater
+from pymc_corrmh.plan.informed import InformedUpdater
 
 # Under PyMC's logger, so that the line shows, and hides, with PyMC's own.
 logger = logging.getLogger("pymc.corrmh")

@@ -10,7 +10,7 @@ from scipy import stats
 
 from pymc_corrmh import CholRowMetropolis, UniformCorrelationCholesky
 
-pytestmark = [pytest.mark.compiled, pytest.mark.long]
+pytestmark = pytest.mark.compiled
 
 
 @pytest.mark.parametrize(

@@ -208,7 +208,7 @@ def test_single_precision(dist, eta):
 
 
 def test_prior_predictive_example(capsys, tmp_path):
-    script = Path(__file__).parents[1] / "examples" / "prior_predictive.py"
+    script = Path(__file__).parents[2] / "examples" / "prior_predictive.py"
     example = runpy.run_path(str(script))
     example["main"](["--plot", str(tmp_path / "prior.png")])
     assert (tmp_path / "prior.png").stat().st_size > 0

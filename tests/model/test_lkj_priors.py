@@ -90,7 +90,6 @@ def test_stacked_priors_of_two_groups():
 
 
 @pytest.mark.parametrize("prior", ["LKJCorr", "LKJCholeskyCov"])
-@pytest.mark.long
 def test_same_posterior_as_nuts(prior):
     y = np.concatenate([Y, 0.5 * Y[:, ::-1]])
     with pm.Model() as model:

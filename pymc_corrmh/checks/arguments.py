@@ -1,4 +1,4 @@
-"""Checks of the user's arguments. Each error names the argument and the cure."""
+"""Checks of numbers and options."""
 
 from collections.abc import Sequence
 from numbers import Real

@@ -16,7 +16,7 @@ from pymc_corrmh.moves.base import Memory
 from pymc_corrmh.moves.informed.sampler import InformedSampler, Problem
 from pymc_corrmh.moves.informed.surrogate import Vectors
 from pymc_corrmh.numerics.priors import COLUMNS
-from pymc_corrmh.updaters.base import Outcome
+from pymc_corrmh.plan.base import Outcome
 
 
 class InformedUpdater:

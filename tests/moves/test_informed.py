@@ -20,7 +20,7 @@ from scipy import stats
 from pymc_corrmh import CholRowMetropolis, UniformCorrelation, UniformCorrelationCholesky
 from pymc_corrmh.moves.informed import last_row, mean, regression, sampler, scales, trajectory
 
-pytestmark = [pytest.mark.compiled, pytest.mark.long]
+pytestmark = pytest.mark.compiled
 
 ZERO = np.zeros(3)
 SD = stats.lognorm(0.4)

@@ -36,7 +36,6 @@ def test_quickstart(run, capsys, caplog, recwarn):
     assert not [str(w) for w in recwarn if "fork()" not in str(w) and "BLAS" not in str(w)]
 
 
-@pytest.mark.long
 def test_varying_slopes(run):
     idata = run("varying_slopes")
     table = pd.read_csv(ROOT / "examples" / "data" / "sleepstudy.csv")
@@ -44,7 +43,6 @@ def test_varying_slopes(run):
     assert_near(idata, "cov_corr", np.corrcoef(np.transpose(lines)))
 
 
-@pytest.mark.long
 def test_heavy_tails(run):
     idata = run("heavy_tails")
     prices = pd.read_csv(ROOT / "examples" / "data" / "eu_stock_markets.csv")
@@ -54,7 +52,6 @@ def test_heavy_tails(run):
 
 
 @pytest.mark.filterwarnings("ignore:Numba will use object mode")
-@pytest.mark.long
 def test_no_gradient(run):
     idata = run("no_gradient")
     assert_near(idata, "R", np.corrcoef(importlib.import_module("no_gradient").NORMAL_SCORES.T))

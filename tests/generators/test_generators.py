@@ -214,7 +214,7 @@ def test_burn_in_and_thin_select_from_one_chain():
 
 
 def test_dask_example():
-    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "dask_chunks.py"))
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "dask_chunks.py"))
     batch = example["random_correlations"](4, size=25, chunk=10, seed=0)
     matrices = batch.compute()
     assert matrices.shape == batch.shape == (25, 4, 4)

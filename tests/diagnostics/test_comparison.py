@@ -148,7 +148,7 @@ def test_mistakes_are_named(mistake, message):
 
 
 def test_example(tmp_path):
-    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "compare_with_lkj.py"))
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "compare_with_lkj.py"))
     reports = example["main"](tmp_path / "figure.png")
     assert [report.verdict for report in reports] == ["passed", "failed", "inconclusive"]
     assert (tmp_path / "figure.png").exists()

@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_corrmh.moves.base import Memory
 from pymc_corrmh.numerics.jit import kernel
-from pymc_corrmh.updaters.base import Outcome
+from pymc_corrmh.plan.base import Outcome
 
 # A chain is judged after this many draws, at each doubling, and at its end if that is known.
 FIRST_CHECK = 100

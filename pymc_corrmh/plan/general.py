@@ -9,7 +9,7 @@ from pymc_corrmh.moves.base import Memory
 from pymc_corrmh.moves.general import perturb, scale_walk
 from pymc_corrmh.moves.general.sampler import GeneralSampler, warm_up_learning
 from pymc_corrmh.moves.general.target import Target
-from pymc_corrmh.updaters.base import Outcome
+from pymc_corrmh.plan.base import Outcome
 
 # By default a draw makes about this many row proposals, to outweigh the cost of recording it.
 PROPOSALS_PER_DRAW = 64

@@ -11,7 +11,7 @@ from pymc_corrmh import acceptance_rates
 
 
 def test_agrees_with_the_authors_code():
-    table = pd.read_csv(Path(__file__).parent / "data" / "acceptance.csv")
+    table = pd.read_csv(Path(__file__).parents[1] / "data" / "acceptance.csv")
     theirs = table.set_index(["row", "sigma"]).to_xarray()
     ours = acceptance_rates(1000, theirs["row"], theirs["sigma"], rng=0)
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_corrmh._checks import positive_numbers, whole_number
+from pymc_corrmh.checks.arguments import positive_numbers, whole_number
 from pymc_corrmh.generators.metropolis import ChainSettings, run_row
 from pymc_corrmh.generators.tasks import Seed, as_generator, run_seeded_tasks
 

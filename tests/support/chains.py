@@ -12,7 +12,7 @@ from pytensor.graph.replace import vectorize_graph
 from pymc_corrmh import CholRowMetropolis
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 
 
 def sample(draws=200, tune=100, **options):

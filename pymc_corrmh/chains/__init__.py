@@ -1,0 +1,1 @@
+"""Running a chain, and watching over it."""
