@@ -1,9 +1,11 @@
 """The ways that this package compiles a kernel."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numba
+
+from pymc_corrmh.numerics.fingerprint import fingerprint
 
 Function = TypeVar("Function", bound=Callable)
 
@@ -14,13 +16,13 @@ _UNCOUNTED = {**_OPTIONS, "_nrt": False}
 
 
 def kernel(function: Function) -> Function:
-    """Compile `function` on first use, and cache it on disk."""
-    return numba.njit(cache=True, **_OPTIONS)(function)
+    """Compile `function` on first use, and cache it on disk where a folder can be written."""
+    return _cached_if_possible(function, **_OPTIONS)
 
 
 def inlined(function: Function) -> Function:
     """Like `kernel`, for a part of an inner loop. It may neither create nor return arrays."""
-    return numba.njit(cache=True, forceinline=True, **_UNCOUNTED)(function)
+    return _cached_if_possible(function, forceinline=True, **_UNCOUNTED)
 
 
 def inner_kernel(function: Function, over: Callable) -> Function:
@@ -28,3 +30,16 @@ def inner_kernel(function: Function, over: Callable) -> Function:
     # Cached machine code is linked by name, so each closure needs its own.
     function.__qualname__ += f"_{over.__module__}_{over.__name__}"
     return numba.njit(**_UNCOUNTED)(function)
+
+
+def _cached_if_possible(function: Function, **options: Any) -> Function:
+    name = function.__qualname__
+    try:
+        # Numba watches only the kernel's own file. It names the cache's files after the function,
+        # so with this suffix code from other sources is never even opened.
+        function.__qualname__ = f"{name}-{fingerprint(function.__module__)}"
+        compiled = numba.njit(cache=True, **options)(function)
+    except (OSError, RuntimeError):  # no source to hash, or no folder to write in
+        compiled = numba.njit(**options)(function)
+    function.__qualname__ = compiled.__qualname__ = name
+    return compiled
