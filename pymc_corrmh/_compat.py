@@ -19,9 +19,11 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
+from pytensor.graph.replace import _vectorize_node as vectorize_dispatch
 
 __all__ = [
     "INDEXING",
+    "LKJCORR_DRAWS_ARE_WRONG",
     "LKJCORR_IS_FACTOR",
     "ChainStep",
     "Cholesky",
@@ -48,6 +50,7 @@ __all__ = [
     "replace_rvs_by_values",
     "support_point_dispatch",
     "transformed_conditional_logp",
+    "vectorize_dispatch",
 ]
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
@@ -63,6 +66,8 @@ MatrixInverse = type(pt.linalg.inv(pt.matrix()).owner.op.core_op)
 
 # `pm.LKJCorr` is a Cholesky factor in PyMC 6, and the packed upper triangle of the matrix in 5.
 LKJCORR_IS_FACTOR = PYMC_6
+# In these versions its forward draws are too near the identity.
+LKJCORR_DRAWS_ARE_WRONG = pm.__version__.startswith(("6.0.", "6.1.", "6.2.", "6.3."))
 LKJCorrTransform = (
     pm.distributions.transforms.CholeskyCorrTransform
     if PYMC_6
