@@ -18,7 +18,7 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
-from pymc.util import get_random_generator
+from pymc.util import get_random_generator, get_state_from_generator, random_generator_from_state
 from pytensor.graph.replace import _vectorize_node as vectorize_dispatch
 
 __all__ = [
@@ -43,10 +43,12 @@ __all__ = [
     "dataclass_state",
     "default_transform_dispatch",
     "get_random_generator",
+    "get_state_from_generator",
     "indexed_axes",
     "joined_pieces",
     "logp_dispatch",
     "new_axis_moved_last",
+    "random_generator_from_state",
     "replace_rvs_by_values",
     "support_point_dispatch",
     "transformed_conditional_logp",

@@ -1,6 +1,7 @@
 """The step method."""
 
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,14 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_corrmh import _compat
-from pymc_corrmh.chains import blas_threads, stalls
+from pymc_corrmh.chains import blas_threads, stored_state
+from pymc_corrmh.chains.chain import Chain, statistic_shapes, warm_up
+from pymc_corrmh.chains.stored_state import Stored
 from pymc_corrmh.checks.arguments import one_of, positive_numbers, whole_number
 from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.model.variables import is_correlation
-from pymc_corrmh.moves.base import Memory
-from pymc_corrmh.plan.choice import choose_updaters
+from pymc_corrmh.plan.block import Options
+from pymc_corrmh.plan.planner import logger, make_plan
 
 PROPOSALS = ("auto", "perturb", "independent", "informed")
 # What PyMC passes to any step method.
@@ -26,8 +29,12 @@ PYMC_ARGUMENTS = ("model", "rng", "initial_point", "compile_kwargs", "blocked")
 @_compat.dataclass_state
 class CholRowMetropolisState(_compat.StepMethodState):
     tune: bool
-    memories: list[Memory]
-    tallies: list[Memory]
+    memories: list[Stored]
+    """The state of each block."""
+    tallies: list[Stored]
+    """What the checks of mixing have seen of each correlation variable."""
+    version: int = 1
+    """The format. States of version 1 lack this field, and so get its default."""
 
 
 class CholRowMetropolis(_compat.ChainStep):
@@ -93,19 +100,21 @@ class CholRowMetropolis(_compat.ChainStep):
         reader = ModelReader(model, start, kwargs.get("compile_kwargs") or {})
 
         self._adapt, self._model, self._terms = bool(adapt), model, _count_terms(model)
-        self._updaters = choose_updaters(reader, named, proposal, sigmas, sweeps)
-        moved = dict.fromkeys(rv for updater in self._updaters for rv in updater.rvs)
-        self.vars = [model.rvs_to_values[rv] for rv in moved]
-        self.default_tune_steps = max(updater.tune_steps for updater in self._updaters)
+        self._plan = plan = make_plan(reader, named, Options(proposal, sigmas, sweeps))
+        for rv in (rv for rv in named or () if rv in plan.left_out):
+            raise ValueError(
+                f"`vars` names {rv.name!r}, which CholRowMetropolis cannot move: "
+                f"{plan.left_out[rv]}. Leave it out, and PyMC will sample it."
+            )
+        logger.info("CholRowMetropolis: %s.", plan.account)
+        self.vars = [model.rvs_to_values[rv] for rv in plan.moved]
+        self.default_tune_steps = plan.tune_steps
         self._declare_statistics()
-        self._warm_up(start)
+        warm_up(plan)
         self.start_chain(_compat.get_random_generator(kwargs.get("rng")), None)
 
     def _declare_statistics(self) -> None:
-        shapes: dict[str, tuple[int, ...]] = {"row_acceptance": ()}
-        for variable in (updater.variable for updater in self._updaters if updater.variable.n > 1):
-            for statistic in ("accept", "sigma"):
-                shapes[f"{variable.name}_{statistic}"] = (*variable.batch, variable.n - 1)
+        shapes = statistic_shapes(self._plan)
         self.stats_dtypes_shapes = {
             **{name: (np.float64, list(shape)) for name, shape in shapes.items()},
             "warning": (_compat.SamplerWarning, None),
@@ -113,13 +122,6 @@ class CholRowMetropolis(_compat.ChainStep):
         # The default trace ignores the shapes above, but makes room for those inside a dtype.
         dtypes = {name: np.dtype((np.float64, shape)) for name, shape in shapes.items()}
         self.stats_dtypes = [{**dtypes, "warning": _compat.SamplerWarning}]
-
-    def _warm_up(self, start: Point) -> None:
-        """Compile the kernels once here, and not again in every chain's process."""
-        rng = np.random.default_rng(0)
-        for updater in self._updaters:
-            outcome, variable = updater.warm_up(rng, dict(start)), updater.variable
-            stalls.record(stalls.empty_tally(variable.count, variable.n), outcome, "", None)
 
     def start_chain(self, rng: np.random.Generator, draws: int | None) -> None:
         """Forget all earlier chains."""
@@ -129,36 +131,40 @@ class CholRowMetropolis(_compat.ChainStep):
                 "Make CholRowMetropolis() after the last variable."
             )
         blas_threads.limit_in_forked_chain()
-        self.rng, self.tune, self._draws = rng, True, draws
-        self.memories = [updater.new_memory() for updater in self._updaters]
-        variables = [updater.variable for updater in self._updaters]
-        self.tallies = [stalls.empty_tally(variable.count, variable.n) for variable in variables]
-        for updater in self._updaters:
-            for derived in updater.inputs:
-                derived.forget()
+        self.rng, self.tune = rng, True
+        self._plan.reader.forget_data()
+        self._chain = Chain(self._plan, self._adapt, draws)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make one draw."""
-        point, tuning = dict(point), self.tune and self._adapt
-        statistics: dict[str, Any] = {"warning": None}
-        accepted, rows, advice = 0.0, 0, []
-        for updater, memory, tally in zip(self._updaters, self.memories, self.tallies, strict=True):
-            outcome, variable = updater.update(self.rng, memory, tuning, point), updater.variable
-            if variable.n == 1:
-                continue
-            for name, values in zip(outcome.report._fields, outcome.report, strict=True):
-                statistics[f"{variable.name}_{name}"] = values.reshape(*variable.batch, -1).copy()
-            accepted += outcome.report.accept.sum()
-            rows += outcome.report.accept.size
-            if not self.tune and (
-                text := stalls.record(tally, outcome, variable.name, self._draws)
-            ):
-                advice.append(text)
-        statistics["row_acceptance"] = float(accepted / rows) if rows else 1.0
-        if advice:
-            kind = _compat.WarningType.BAD_ACCEPTANCE
-            statistics["warning"] = _compat.SamplerWarning(kind, " ".join(advice), "warn")
-        return point, [statistics]
+        point = dict(point)
+        statistics, advice = self._chain.draw(self.rng, self.tune, point)
+        kind = _compat.WarningType.BAD_ACCEPTANCE
+        warning = _compat.SamplerWarning(kind, advice, "warn") if advice else None
+        return point, [{"warning": warning, **statistics}]
+
+    @property
+    def sampling_state(self) -> CholRowMetropolisState:
+        memories, tallies = stored_state.dump(self._chain)
+        return CholRowMetropolisState(
+            var_names=[value.name for value in self.vars],
+            rng=_compat.get_state_from_generator(self.rng),
+            tune=self.tune,
+            memories=memories,
+            tallies=tallies,
+            version=stored_state.VERSION,
+        )
+
+    @sampling_state.setter
+    def sampling_state(self, state: CholRowMetropolisState) -> None:
+        names = [value.name for value in self.vars]
+        if not isinstance(state, CholRowMetropolisState) or state.var_names != names:
+            raise ValueError(
+                f"`sampling_state` must come from a CholRowMetropolis step for {names}. "
+                "Make the step with the model and `vars` that the state was stored with."
+            )
+        stored_state.restore(self._chain, state.memories, state.tallies, state.version)
+        self.rng, self.tune = _compat.random_generator_from_state(deepcopy(state.rng)), state.tune
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Any:

@@ -1,10 +1,11 @@
 """Notice the rows of a chain that hardly move after tuning."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from pymc_corrmh.moves.base import Memory
 from pymc_corrmh.numerics.jit import kernel
-from pymc_corrmh.plan.base import Outcome
+from pymc_corrmh.plan.block import Outcome
 
 # A chain is judged after this many draws, at each doubling, and at its end if that is known.
 FIRST_CHECK = 100
@@ -16,8 +17,18 @@ ALWAYS = 0.95
 SHORT_WAY = 0.01
 
 
-def empty_tally(count: int, n: int) -> Memory:
-    return {"sums": np.zeros((3, count, n - 1)), "draws": np.array(0), "warned": np.array(False)}
+@dataclass
+class Tally:
+    sums: np.ndarray
+    """For each row: the draws that moved it, its acceptance, and its squared travel."""
+    previous: np.ndarray
+    """The factors of the last draw."""
+    draws: int = 0
+    warned: bool = False
+
+
+def new_tally(count: int, n: int) -> Tally:
+    return Tally(np.zeros((3, count, n - 1)), np.zeros((count, n, n)))
 
 
 @kernel
@@ -27,27 +38,30 @@ def _add_draw(sums: np.ndarray, accept: np.ndarray, before: np.ndarray, after: n
             squared_travel = 0.0
             for j in range(k + 1):
                 squared_travel += (after[b, k, j] - before[b, k, j]) ** 2
+                before[b, k, j] = after[b, k, j]
             sums[0, b, k - 1] += squared_travel > ROUNDING**2
             sums[1, b, k - 1] += accept[b, k - 1]
             sums[2, b, k - 1] += squared_travel
 
 
-def record(tally: Memory, outcome: Outcome, name: str, last_draw: int | None) -> str | None:
+def record(tally: Tally, outcome: Outcome, name: str, last_draw: int | None) -> str | None:
     """Count one draw. Return advice, at most once a chain, if some row has stalled."""
-    _add_draw(tally["sums"], outcome.report.accept, outcome.before, outcome.after)
-    tally["draws"][...] = draws = int(tally["draws"]) + 1
+    if tally.previous[0, 0, 0] == 0.0:
+        tally.previous[...] = outcome.factors
+    _add_draw(tally.sums, outcome.report.accept, tally.previous, outcome.factors)
+    tally.draws = draws = tally.draws + 1
     checks, rest = divmod(draws, FIRST_CHECK)
     due = (rest == 0 and checks.bit_count() == 1) or (draws == last_draw and draws >= FEWEST_DRAWS)
-    if not due or tally["warned"]:
+    if not due or tally.warned:
         return None
 
-    moves, accept, squared_travel = tally["sums"]
+    moves, accept, squared_travel = tally.sums
     rejected = moves < RARELY * draws
     crawling = (accept > ALWAYS * draws) & (squared_travel < SHORT_WAY**2)
     crawling &= outcome.report.sigma < SHORT_WAY
     if not (rejected | crawling).any():
         return None
-    tally["warned"][...] = True
+    tally.warned = True
     rows = ", ".join(str(k + 1) for k in np.flatnonzero((rejected | crawling).any(axis=0)))
     cure = "raise" if crawling.any() else "lower"
     return (

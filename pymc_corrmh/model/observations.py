@@ -1,4 +1,4 @@
-"""Turn a Gaussian term into cells: groups of observations with one matrix and one mean."""
+"""Turn a Gaussian term into strata: groups of observations with one matrix and one mean."""
 
 from functools import partial
 
@@ -8,15 +8,17 @@ from pytensor.graph.basic import Variable
 
 from pymc_corrmh.model.covariance import FOREIGN
 from pymc_corrmh.model.gaussian import GaussianTerm
-from pymc_corrmh.model.reader import Derived, ModelReader
+from pymc_corrmh.model.reader import Cached, ModelReader
 from pymc_corrmh.model.vectors import FreeVectors
-from pymc_corrmh.moves.informed.cells import Cell
+from pymc_corrmh.moves.informed.strata import Stratum
 
 # A free scale or mean of a term, and the graph of the positions of its entries.
 Use = tuple[FreeVectors, Variable] | None
 
 
-def cells_of(reader: ModelReader, term: GaussianTerm, scale: Use, mean: Use) -> Derived[list[Cell]]:
+def strata_of(
+    reader: ModelReader, term: GaussianTerm, scale: Use, mean: Use
+) -> Cached[list[Stratum]]:
     graphs = [
         term.value,
         term.which,
@@ -26,7 +28,7 @@ def cells_of(reader: ModelReader, term: GaussianTerm, scale: Use, mean: Use) -> 
     ]
     latent = term.rv in reader.model.free_RVs
     group = partial(_group, scale and scale[0], mean and mean[0], term.nu is not None, latent)
-    return Derived(reader, graphs, group)
+    return Cached(reader, graphs, group)
 
 
 def _group(
@@ -39,7 +41,7 @@ def _group(
     scale: np.ndarray,
     mean: np.ndarray,
     nu: np.ndarray,
-) -> list[Cell]:
+) -> list[Stratum]:
     batch, n = value.shape[:-1], value.shape[-1]
     value = value.astype(np.float64)
     units, slots = np.ones((1, n)), np.zeros((), int)
@@ -69,7 +71,7 @@ def _group(
         starts = np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1
         groups = [(keys[:, at[0]].tolist(), at) for at in np.split(order, starts) if at.size]
     return [
-        Cell(
+        Stratum(
             matrix,
             slot if free_mean else None,
             observations[members],

@@ -24,6 +24,12 @@ class ModelReader:
 
     def __init__(self, model: pm.Model, start: Point, compile_kwargs: Mapping[str, Any]) -> None:
         self.model, self.start, self.compile_kwargs = model, start, compile_kwargs
+        self.caches: list[Cached] = []
+
+    def forget_data(self) -> None:
+        """Read the data again at their next use, in case an array was changed in place."""
+        for cache in self.caches:
+            cache.forget()
 
     @cached_property
     def _sources_of_terms(self) -> dict[Variable, set[Variable]]:
@@ -118,7 +124,7 @@ class PointFunction:
         return partial(self._function, *arrays, *values)
 
 
-class Derived(Generic[Built]):
+class Cached(Generic[Built]):
     """`build(*arrays)` for the current values of some graphs, redone only when they can change."""
 
     def __init__(
@@ -135,9 +141,9 @@ class Derived(Generic[Built]):
         self._data_seen: list[np.ndarray] | None = None
         self._fixed_values: list[np.ndarray] = []
         self._built: Built
+        reader.caches.append(self)
 
     def forget(self) -> None:
-        """Read the data again, in case an array was changed in place."""
         if self._data:
             self._data_seen = None
 

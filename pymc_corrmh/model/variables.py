@@ -12,7 +12,7 @@ from pymc_corrmh.checks.arguments import positive_numbers
 from pymc_corrmh.distributions import UniformCorrelationCholeskyRV, UniformCorrelationRV
 from pymc_corrmh.model import codecs
 from pymc_corrmh.model.graph import interpret
-from pymc_corrmh.model.reader import Derived, ModelReader, Point
+from pymc_corrmh.model.reader import Cached, ModelReader, Point
 from pymc_corrmh.transforms import CorrelationCholeskyTransform, CorrelationTransform
 
 
@@ -68,7 +68,7 @@ class CorrelationVariable:
         self.batch = self._shape[: rv.ndim - (1 if self.is_packed else 2)]
         self.codec = self._codec(transform)
         self.count = self.codec.count
-        self.etas = Derived(reader, [self.eta], self._one_eta_each)
+        self.etas = Cached(reader, [self.eta], self._one_eta_each)
 
     def _codec(self, transform: object) -> codecs.Codec:
         batch, n = self.batch, self.n

@@ -8,9 +8,9 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_corrmh.model.codecs import Bounded
-from pymc_corrmh.model.companions import Companion, bounds
 from pymc_corrmh.model.families import FAMILIES
-from pymc_corrmh.model.reader import Derived, ModelReader, Point
+from pymc_corrmh.model.parameters import VectorParameter, bounds
+from pymc_corrmh.model.reader import Cached, ModelReader, Point
 from pymc_corrmh.numerics.priors import LOWER, UPPER, flat_priors
 
 
@@ -29,14 +29,14 @@ def prior_table(
     shape: tuple[int, ...],
     exact: bool,
     limits: Sequence[Variable],
-) -> Derived[np.ndarray]:
+) -> Cached[np.ndarray]:
     """Coefficients for the `positions` in a prior of this `shape`, cut off at the two `limits`.
 
     Unless `exact`, the priors are flat.
     """
     op = prior.owner.op
     family, parameters = (type(op), op.dist_params(prior.owner)) if exact else (None, ())
-    return Derived(reader, [*limits, *parameters], partial(_tabulate, family, positions, shape))
+    return Cached(reader, [*limits, *parameters], partial(_tabulate, family, positions, shape))
 
 
 def _tabulate(
@@ -57,12 +57,12 @@ def _tabulate(
 
 
 class FreeVectors:
-    """A companion, which fills `rows` of the sampler's stack of scales or of means."""
+    """A parameter, which fills `rows` of the sampler's stack of scales or of means."""
 
     def __init__(
-        self, reader: ModelReader, companion: Companion, rows: np.ndarray, exact: bool
+        self, reader: ModelReader, parameter: VectorParameter, rows: np.ndarray, exact: bool
     ) -> None:
-        self.rv, self.rows, self.vectors = companion.rv, rows, companion.vectors
+        self.rv, self.rows, self.vectors = parameter.rv, rows, parameter.vectors
         self.value = reader.model.rvs_to_values[self.rv]
         self._shape = np.shape(reader.start[self.value.name])
         # For each entry of the variable, its place in the flattened stack.
@@ -71,8 +71,7 @@ class FreeVectors:
         self._places[self.vectors] = rows[:, None] * n + np.arange(n)
         limits = bounds(reader, self.rv)
         self._prior = prior_table(reader, self.rv, self.vectors, self._shape, exact, limits)
-        self._codec = Derived(reader, limits, self._bounded)
-        self.inputs: Sequence[Derived] = (self._prior, self._codec)
+        self._codec = Cached(reader, limits, self._bounded)
 
     def _bounded(self, *ends: np.ndarray) -> Bounded:
         return Bounded(*(np.broadcast_to(end, self._shape).astype(float).ravel() for end in ends))

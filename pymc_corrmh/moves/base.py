@@ -1,11 +1,9 @@
-"""What every sampler shares: its memory, its report, and the rule that tunes a step size."""
+"""What every sampler shares: its report, and the rule that tunes a step size."""
 
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-# All that one chain has learned. Samplers keep nothing else, so chains cannot leak into each other.
-Memory = dict[str, np.ndarray]
 Rate = TypeVar("Rate", float, np.ndarray)
 
 

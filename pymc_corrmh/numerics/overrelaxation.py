@@ -22,14 +22,14 @@ def variance_sampler(log_density: Callable[[float, tuple], float]) -> Callable[.
     """Compile a reversible update for `log_density(log of a factor on a variance, arguments)`.
 
     The density should be roughly that of `rows` normal residuals whose standardised squares now sum
-    to `misfit`. The update returns that log, with an autocorrelation of about -`lean`.
+    to `misfit`. The update returns that log, with an autocorrelation of about -`overrelaxation`.
     """
     draw_by_slice = slice_sampler(log_density)
 
     def update(
-        rng: np.random.Generator, rows: int, misfit: float, lean: float, arguments: tuple
+        rng: np.random.Generator, rows: int, misfit: float, overrelaxation: float, arguments: tuple
     ) -> float:
-        if lean > 0.0 and misfit > 0.0 and rng.random() > SLICE_SHARE:
+        if overrelaxation > 0.0 and misfit > 0.0 and rng.random() > SLICE_SHARE:
             # The cube root of a Gamma precision is nearly normal (Wilson and Hilferty 1931). Its
             # fit is made about 1, which is the same variance wherever the chain stands.
             old, width = (misfit / (rows + 2.0)) ** (1 / 3), math.sqrt(2.0 / (rows + 2.0)) / 3.0
@@ -42,7 +42,10 @@ def variance_sampler(log_density: Callable[[float, tuple], float]) -> Callable[.
             if 0.5 < bend < 2.0 and abs(slope) < FARTHEST * bend:
                 centre, sd = 1.0 + width * slope / bend, width / math.sqrt(bend)
                 start = (old - centre) / sd
-                end = math.sqrt(1.0 - lean * lean) * rng.standard_normal() - lean * start
+                end = (
+                    math.sqrt(1.0 - overrelaxation * overrelaxation) * rng.standard_normal()
+                    - overrelaxation * start
+                )
                 new, hastings = centre + sd * end, 0.5 * (end * end - start * start)
                 if new > 0.0 and accepts(rng, height(new) - height(old) + hastings):
                     return 3.0 * math.log(old / new)

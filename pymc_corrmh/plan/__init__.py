@@ -1,1 +1,1 @@
-"""An updater moves one correlation variable, by joining `model` to a sampler in `moves`."""
+"""From the description of a model to an ordered list of blocks, each of which drives a move."""

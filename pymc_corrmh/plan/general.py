@@ -1,22 +1,34 @@
 """Move a correlation variable against whatever depends on it."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 import pytensor.tensor as pt
 
 from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.model.variables import CorrelationVariable
-from pymc_corrmh.moves.base import Memory
 from pymc_corrmh.moves.general import perturb, scale_walk
-from pymc_corrmh.moves.general.sampler import GeneralSampler, warm_up_learning
+from pymc_corrmh.moves.general.sampler import GeneralSampler, GeneralState, warm_up_learning
 from pymc_corrmh.moves.general.target import Target
-from pymc_corrmh.plan.base import Outcome
+from pymc_corrmh.plan.block import Block, Outcome
 
 # By default a draw makes about this many row proposals, to outweigh the cost of recording it.
 PROPOSALS_PER_DRAW = 64
 MOST_SWEEPS = 10
 
 
-class GeneralUpdater:
+class Position(NamedTuple):
+    factors: np.ndarray
+    scales: np.ndarray
+    etas: np.ndarray
+    log_density: Callable[[], float]
+    loaded: np.ndarray
+    round_trip: np.ndarray
+    """The value as it was loaded, and as `store` would write it if nothing moved."""
+
+
+class GeneralBlock(Block):
     tune_steps = 1000
 
     def __init__(
@@ -27,7 +39,7 @@ class GeneralUpdater:
         sigma: np.ndarray | None,
         sweeps: int | None,
     ) -> None:
-        self.variable, self.rvs, self.inputs = variable, [variable.rv], [variable.etas]
+        self.variable, self.matrices, self.rvs = variable, [variable], [variable.rv]
         count, n = variable.count, variable.n
         sigma = perturb.starting_sigma(n) if sigma is None else sigma
         if sweeps is None:
@@ -40,37 +52,41 @@ class GeneralUpdater:
         factors = pt.tensor("factors", dtype="float64", shape=(count, n, n))
         scales = pt.tensor("scales", dtype="float64", shape=(count, n))
         extra = variable.own_terms(scales)
+        self._log_density = None
         if terms or extra:
             given = {variable.rv: variable.natural_value(factors, scales)}
             self._log_density = reader.log_density(terms, [factors, scales], given, extra)
 
-    def new_memory(self) -> Memory:
-        memory = self._sampler.new_memory()
-        if self.variable.holds_scales:
-            memory |= scale_walk.empty_memory((self.variable.count, self.variable.n))
-        return memory
+    def new_state(self) -> GeneralState:
+        return self._sampler.new_state()
 
-    def warm_up(self, rng: np.random.Generator, point: Point) -> Outcome:
+    def warm_up(self, rng: np.random.Generator, point: Point) -> None:
         if self._has_likelihood and self._sampler.proposal != "perturb":
             warm_up_learning(rng)
-        return self.update(rng, self.new_memory(), True, point)
+        super().warm_up(rng, point)
 
-    def update(
-        self, rng: np.random.Generator, memory: Memory, tuning: bool, point: Point
-    ) -> Outcome:
-        variable = self.variable
-        factors, scales = variable.read(point)
-        before, unmoved = factors.copy(), variable.encode(factors, scales)
-        given = rng, memory, tuning, factors, variable.etas(point)
+    def load(self, point: Point) -> Position:
+        factors, scales = self.variable.read(point)
+        log_density = self._log_density.bind(point, factors, scales) if self._log_density else float
+        unmoved = point[self.variable.value.name], self.variable.encode(factors, scales)
+        return Position(factors, scales, self.variable.etas(point), log_density, *unmoved)
+
+    def advance(
+        self, rng: np.random.Generator, state: GeneralState, tuning: bool, position: Position
+    ) -> list[Outcome]:
+        given = rng, state, tuning, position.factors, position.etas
         if self._has_likelihood:
-            report = self._sampler.sample(*given, self._log_density.bind(point, factors, scales))
+            report = self._sampler.sample(*given, position.log_density)
         else:
             report = self._sampler.sample_prior(*given)
-        if variable.holds_scales:
-            target = Target(self._log_density.bind(point, factors, scales))
+        if self.variable.holds_scales:
+            target = Target(position.log_density)
             for _ in range(self._sampler.sweeps):
-                scale_walk.sweep(rng, memory, tuning, scales, target)
+                scale_walk.sweep(rng, state.scale_walk, tuning, position.scales, target)
+        return [Outcome(report, position.factors, position.scales)]
+
+    def store(self, position: Position, point: Point) -> None:
         # A rejected row keeps its very bits, without the rounding of a trip through the factor.
-        name, moved = variable.value.name, variable.encode(factors, scales)
-        point[name] = np.where(moved == unmoved, point[name], moved)
-        return Outcome(report, before, factors)
+        moved = self.variable.encode(position.factors, position.scales)
+        kept = moved == position.round_trip
+        point[self.variable.value.name] = np.where(kept, position.loaded, moved)

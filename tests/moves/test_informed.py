@@ -1,5 +1,6 @@
 """Each path of the informed move against importance sampling, at n = 3 with four observations."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -64,15 +65,17 @@ def test_free_scales_and_mean(eta, rows):
     assert_matches_weighted(chain, draws, likelihood(draws, Y[:rows]))
 
 
-@pytest.mark.parametrize(("sigma", "lean"), [(1.0, 0.0), (0.6, 0.0), (2.0, 0.5)])
-def test_regression_moves_alone(monkeypatch, sigma, lean):
-    monkeypatch.setattr(sampler.InformedSampler, "_lean", lambda *arguments: lean)
+@pytest.mark.parametrize(("sigma", "overrelaxation"), [(1.0, 0.0), (0.6, 0.0), (2.0, 0.5)])
+def test_regression_moves_alone(monkeypatch, sigma, overrelaxation):
+    monkeypatch.setattr(
+        sampler.InformedSampler, "_overrelaxation", lambda *arguments: overrelaxation
+    )
     switch_off(monkeypatch, (last_row, "sweep"), (trajectory, "move"), (scales, "move_each"))
-    new_memory = sampler.InformedSampler.new_memory
+    new_state = sampler.InformedSampler.new_state
     monkeypatch.setattr(
         sampler.InformedSampler,
-        "new_memory",
-        lambda self: new_memory(self) | {"sigma": np.full((1, 2), sigma)},
+        "new_state",
+        lambda self: replace(new_state(self), sigma=np.full((1, 2), sigma)),
     )
     with pm.Model():
         chol, graphs, draws = usual_priors(1.5)

@@ -6,11 +6,11 @@ Were the fit exact, one sweep would give an independent matrix.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import cholesky_banded
 
-from pymc_corrmh.moves.base import Memory
 from pymc_corrmh.moves.general.target import Target
 from pymc_corrmh.numerics.jit import kernel
 from pymc_corrmh.numerics.partials import factors_to_partials, partials_to_row, row_to_partials
@@ -25,55 +25,64 @@ MOST_COVARIANCES = 250_000
 SHRINK = 2.0
 
 
-def empty_memory(count: int, n: int) -> Memory:
+@dataclass
+class IndependentState:
     """Running moments, and the law last fitted to them. Matrices are kept as bands.
 
     Entry [i, t] of a band is entry [i + t, i] of its matrix.
     """
+
+    mean: np.ndarray
+    covariance: np.ndarray
+    centre: np.ndarray
+    root: np.ndarray
+    """The Cholesky factor of the law about `centre`."""
+    seen: int = 0
+    fitted: bool = False
+
+
+def new_state(count: int, n: int) -> IndependentState:
     size = n * (n - 1) // 2
     band = (count, size, size if count * size**2 <= MOST_COVARIANCES else 1)
-    return {
-        "seen": np.zeros((), int),
-        "mean": np.zeros((count, size)),
-        "covariance": np.zeros(band),
-        "fitted": np.zeros((), bool),
-        "centre": np.zeros((count, size)),
-        "root": np.zeros(band),
-    }
+    return IndependentState(np.zeros(band[:2]), np.zeros(band), np.zeros(band[:2]), np.zeros(band))
 
 
-def observe(memory: Memory, factors: np.ndarray) -> None:
+def observe(state: IndependentState, factors: np.ndarray) -> None:
     """Add the current state to the moments, with weights that forget the way in."""
-    memory["seen"] += 1
-    weight = min(1.0, 4.0 / int(memory["seen"]))
-    _update_moments(factors_to_partials(factors), weight, memory["mean"], memory["covariance"])
+    state.seen += 1
+    weight = min(1.0, 4.0 / state.seen)
+    _update_moments(factors_to_partials(factors), weight, state.mean, state.covariance)
 
 
-def refit(memory: Memory) -> None:
+def refit(state: IndependentState) -> None:
     """Fit the law to the moments, unless some row has yet to move."""
-    covariance, seen = memory["covariance"].copy(), int(memory["seen"])
+    covariance, seen = state.covariance.copy(), state.seen
     if covariance.size and covariance[..., 0].min() > 0.0:
         covariance[..., 1:] *= seen / (seen + SHRINK * covariance.shape[1])
-        memory["root"][...] = [cholesky_banded(band.T, lower=True).T for band in covariance]
-        memory["centre"][...] = memory["mean"]
-        memory["fitted"][...] = True
+        state.root[...] = [cholesky_banded(band.T, lower=True).T for band in covariance]
+        state.centre[...] = state.mean
+        state.fitted = True
 
 
 def sweep(
-    rng: np.random.Generator, memory: Memory, factors: np.ndarray, etas: np.ndarray, target: Target
+    rng: np.random.Generator,
+    state: IndependentState,
+    factors: np.ndarray,
+    etas: np.ndarray,
+    target: Target,
 ) -> np.ndarray:
     """Offer each row one proposal; return which were accepted."""
     count, n, _ = factors.shape
-    if not memory["fitted"] or rng.random() < PRIOR_SHARE:
+    if not state.fitted or rng.random() < PRIOR_SHARE:
         rows = factors.copy()
         draw_prior(rng, rows, etas)
         return target.offer_rows(rng, factors, rows, np.zeros((count, n)))
 
     accepted = np.zeros((count, n - 1))
     for b, (partials, root) in enumerate(
-        zip(factors_to_partials(factors), memory["root"], strict=True)
+        zip(factors_to_partials(factors), state.root, strict=True)
     ):
-        changes, margins = _draw_residuals(rng, partials - memory["centre"][b], root, n)
+        changes, margins = _draw_residuals(rng, partials - state.centre[b], root, n)
         for k in range(1, n):
             shifted, factor, prior_ratio = _shift(factors[b], partials, changes, root, k, etas[b])
             if target.offer(factors, b, factor, margins[k] + prior_ratio):

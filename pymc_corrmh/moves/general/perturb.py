@@ -1,8 +1,10 @@
 """Add Gaussian noise to a row and normalise it (Córdoba, Varando, Bielza and Larrañaga 2018)."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from pymc_corrmh.moves.base import Memory, step_change
+from pymc_corrmh.moves.base import step_change
 from pymc_corrmh.moves.general.target import Target
 from pymc_corrmh.numerics.jit import kernel
 from pymc_corrmh.numerics.sphere import accepts, perturb_row, surface_exponent
@@ -16,23 +18,30 @@ def starting_sigma(n: int) -> np.ndarray:
     return 1.5 / np.sqrt(n * np.arange(1, n))
 
 
-def empty_memory(sigma: np.ndarray) -> Memory:
-    return {"sigma": sigma.copy(), "sigma_updates": np.zeros((), int)}
+@dataclass
+class PerturbState:
+    sigma: np.ndarray
+    """The standard deviation of each moving row's noise."""
+    sigma_updates: int = 0
 
 
-def tune(memory: Memory, accepted: np.ndarray) -> None:
+def tune(state: PerturbState, accepted: np.ndarray) -> None:
     """Aim at a random walk's best acceptance: 0.44 in one dimension, and 0.234 in many."""
     wanted = 0.234 + 0.206 / np.arange(1, accepted.shape[1] + 1)
-    change = step_change(accepted, wanted, int(memory["sigma_updates"]))
-    memory["sigma"] = np.minimum(memory["sigma"] * np.exp(change), LARGEST_SIGMA)
-    memory["sigma_updates"] += 1
+    change = step_change(accepted, wanted, state.sigma_updates)
+    state.sigma = np.minimum(state.sigma * np.exp(change), LARGEST_SIGMA)
+    state.sigma_updates += 1
 
 
 def sweep(
-    rng: np.random.Generator, memory: Memory, factors: np.ndarray, etas: np.ndarray, target: Target
+    rng: np.random.Generator,
+    state: PerturbState,
+    factors: np.ndarray,
+    etas: np.ndarray,
+    target: Target,
 ) -> np.ndarray:
     """Offer each row one proposal; return which were accepted."""
-    return target.offer_rows(rng, factors, *_propose(rng, factors, etas, memory["sigma"]))
+    return target.offer_rows(rng, factors, *_propose(rng, factors, etas, state.sigma))
 
 
 @kernel

@@ -60,7 +60,7 @@ def move_whole(
     centres: np.ndarray,
     priors: np.ndarray,
     may_leap: bool,
-    lean: float,
+    overrelaxation: float,
 ) -> None:
     """Update the whole vector. Only tuning `may_leap` from a far start, which is irreversible."""
     n = mean.size
@@ -88,7 +88,7 @@ def move_whole(
         level -= 0.25 * distance
     if leaps or is_normal(rest):
         # A quarter turn is an independent draw from the normal law, and more overrelaxes it.
-        angle = math.acos(-lean)
+        angle = math.acos(-overrelaxation)
         low, high = 0.0, angle
     for _ in range(MOST_SHRINKS):
         for j in range(n):

@@ -29,14 +29,14 @@ def sweep(
     eta: float,
     priors: np.ndarray,
     sigma: np.ndarray,
-    lean: float,
+    overrelaxation: float,
     backwards: bool,
 ) -> np.ndarray:
     """Update every row; return which proposals were accepted.
 
     Up to 1, `sigma[k - 1]` is the share of fresh noise in row k's proposal. From there to 2 the
-    proposal is overrelaxed, by up to `lean`. Tossing a coin for `backwards` makes the sweep
-    reversible.
+    proposal is overrelaxed, by up to `overrelaxation`. Tossing a coin for `backwards` makes the
+    sweep reversible.
     """
     n = scales.size
     chol, work = factor.copy(), np.zeros((6, n))
@@ -54,15 +54,15 @@ def sweep(
     for step in range(n):
         k = n - 1 - step if backwards else step
         if backwards:
-            _move_residual_sd(rng, k, chol, white, priors, eta, work, rows, lean)
+            _move_residual_sd(rng, k, chol, white, priors, eta, work, rows, overrelaxation)
         if k > 0 and full_rank:
             size = sigma[k - 1]
-            keep = math.sqrt(1.0 - size * size) if size < 1.0 else lean * (1.0 - size)
+            keep = math.sqrt(1.0 - size * size) if size < 1.0 else overrelaxation * (1.0 - size)
             accepted[k - 1] = _move_coefficients(
                 rng, k, chol, white, inverse, spread[k] / k, priors, eta, work, keep
             )
         if not backwards:
-            _move_residual_sd(rng, k, chol, white, priors, eta, work, rows, lean)
+            _move_residual_sd(rng, k, chol, white, priors, eta, work, rows, overrelaxation)
             if full_rank:
                 _extend_inverse(white, k, inverse, spread)
     split_lengths(chol, factor, scales)
@@ -209,14 +209,14 @@ def _move_residual_sd(
     eta: float,
     work: np.ndarray,
     rows: int,
-    lean: float,
+    overrelaxation: float,
 ) -> None:
     n = chol.shape[0]
     for j in range(k, n):
         work[NEW_VARIANCE, j] = max(0.0, work[VARIANCE, j] - chol[j, k] ** 2)
     power, misfit = eta - 0.5 * rows + (n - 1 - k), dot(white, k, white, k, k + 1)
     arguments = (k, chol, priors, eta, work, power, misfit)
-    stretch = math.exp(0.5 * _draw_log_stretch(rng, rows, misfit, lean, arguments))
+    stretch = math.exp(0.5 * _draw_log_stretch(rng, rows, misfit, overrelaxation, arguments))
     scale_row(white, k, 1.0 / stretch)
     for j in range(k, n):
         chol[j, k] *= stretch

@@ -17,7 +17,7 @@ from pymc_corrmh.model.variables import CorrelationVariable
 from pymc_corrmh.numerics.priors import LOWER
 
 
-class Companion(NamedTuple):
+class VectorParameter(NamedTuple):
     """A free variable that consists of scale vectors or of mean vectors."""
 
     rv: Variable
@@ -31,9 +31,9 @@ class Companion(NamedTuple):
     """What else depends on it, besides its own prior."""
 
 
-class Companions(NamedTuple):
-    scales: list[Companion]
-    means: list[Companion]
+class ScalesAndMeans(NamedTuple):
+    scales: list[VectorParameter]
+    means: list[VectorParameter]
     refused: dict[Variable, str]
     """Why each of the other free scales and means stays with PyMC."""
 
@@ -54,12 +54,12 @@ def bounds(reader: ModelReader, rv: Variable) -> list[Variable]:
     return [pt.as_tensor(end) for end in ends]
 
 
-def find_companions(
+def find_scales_and_means(
     reader: ModelReader,
     variable: CorrelationVariable,
     terms: Sequence[GaussianTerm],
     named: Collection[Variable] | None,
-) -> Companions:
+) -> ScalesAndMeans:
     """`named` limits the choice to the user's `vars`."""
     finder = _Finder(reader, variable, terms, named)
     scales = [] if variable.holds_scales else finder.candidates("scale")
@@ -70,7 +70,7 @@ def find_companions(
             finder.refused[scale.rv] = "not every use of a matrix has the same free scales"
         scales = []
     finder.free_scales = bool(scales)
-    return Companions(scales, finder.candidates("mean"), finder.refused)
+    return ScalesAndMeans(scales, finder.candidates("mean"), finder.refused)
 
 
 class _Finder:
@@ -85,7 +85,7 @@ class _Finder:
         self.refused: dict[Variable, str] = {}
         self.free_scales = False
 
-    def candidates(self, role: str) -> list[Companion]:
+    def candidates(self, role: str) -> list[VectorParameter]:
         uses: dict[Variable, dict[Variable, Variable]] = {}
         for term in self.terms:
             if (traced := self.trace(getattr(term, role))) is not None:
@@ -108,7 +108,9 @@ class _Finder:
             return None
         return traced[0], moved_alike(x, traced[1])
 
-    def admit(self, rv: Variable, role: str, positions: dict[Variable, Variable]) -> Companion:
+    def admit(
+        self, rv: Variable, role: str, positions: dict[Variable, Variable]
+    ) -> VectorParameter:
         reader = self.reader
         if not rv.dtype.startswith("float"):
             raise Obstacle("it is discrete")
@@ -141,10 +143,10 @@ class _Finder:
             raise Obstacle(f"some of its entries are unused, or shared between {role} vectors")
         if self.named is None and rv.owner.op.ndim_supp > 0 and len(vectors) > 1:
             raise Obstacle("it holds many vectors under a multivariate prior")
-        return Companion(rv, vectors, matrices, positions, other_terms)
+        return VectorParameter(rv, vectors, matrices, positions, other_terms)
 
     def has_many_scales(self, term: GaussianTerm) -> bool:
-        """Whether there are more scale vectors than matrices, which would make many small cells."""
+        """Whether there are more scale vectors than matrices, which makes many small strata."""
         [scale] = self.reader.near_start([term.scale])
         return len(np.unique(scale.reshape(-1, scale.shape[-1]), axis=0)) > self.variable.count
 

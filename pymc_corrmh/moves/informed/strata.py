@@ -20,7 +20,7 @@ class Summary(NamedTuple):
     """The lower factor of the scatter matrix about `centre`."""
 
 
-class Cell:
+class Stratum:
     """Observations with mean means[slot] and factor diag(units * scales[matrix]) factors[matrix].
 
     `slot` is None for a mean of zero. `nu` has an entry for each observation, or is None for normal
@@ -61,9 +61,13 @@ class Cell:
         return _squared_lengths(chol, self.columns - mean[:, None])
 
 
-def scatter_root(cells: Sequence[tuple[Cell, Summary]], means: np.ndarray, n: int) -> np.ndarray:
-    """The lower factor of the scatter matrix of the residuals of `cells`, in their units."""
-    parts = [_residuals(*summary, cell.mean(means), cell.units) for cell, summary in cells]
+def scatter_root(
+    strata: Sequence[tuple[Stratum, Summary]], means: np.ndarray, n: int
+) -> np.ndarray:
+    """The lower factor of the scatter matrix of the residuals of `strata`, in their units."""
+    parts = [
+        _residuals(*summary, stratum.mean(means), stratum.units) for stratum, summary in strata
+    ]
     return gram_root(parts[0] if len(parts) == 1 else np.hstack([np.empty((n, 0)), *parts]))
 
 

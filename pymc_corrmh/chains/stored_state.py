@@ -1,0 +1,63 @@
+"""A chain's state as plain dictionaries, so that no pickle names an internal class.
+
+Version 2 holds one nested dictionary for each block. Version 1 held one flat dictionary of arrays
+for each correlation variable.
+"""
+
+from copy import deepcopy
+from dataclasses import asdict, fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_corrmh.chains.chain import Chain
+from pymc_corrmh.moves.general.sampler import GeneralState
+from pymc_corrmh.moves.informed.sampler import InformedState
+
+VERSION = 2
+Stored = dict[str, Any]
+
+
+def dump(chain: Chain) -> tuple[list[Stored], list[Stored]]:
+    """Copies of the blocks' states, and of the tallies."""
+    return [*map(asdict, chain.states)], [*map(asdict, chain.tallies.values())]
+
+
+def restore(chain: Chain, states: list[Stored], tallies: list[Stored], version: int) -> None:
+    if version > VERSION:
+        raise ValueError("`sampling_state` comes from a later pymc-corrmh. Upgrade to resume it.")
+    chain.states = [block.new_state() for block in chain.plan.blocks]
+    if version == 1:
+        by_matrix = dict(zip(chain.tallies, states, strict=True))
+        for block, state in zip(chain.plan.blocks, chain.states, strict=True):
+            _from_version_1(state, [by_matrix[variable.name] for variable in block.matrices])
+    else:
+        for state, stored in zip(chain.states, states, strict=True):
+            _fill(state, stored)
+    for tally, stored in zip(chain.tallies.values(), tallies, strict=True):
+        _fill(tally, stored)
+
+
+def _fill(state: Any, stored: Stored) -> None:
+    """Set those fields of the dataclass `state` that `stored` has."""
+    for name in (field.name for field in fields(state) if field.name in stored):
+        present, value = getattr(state, name), stored[name]
+        if is_dataclass(present):
+            _fill(present, value)
+        elif isinstance(present, list) and any(map(is_dataclass, present)):
+            for part, stored_part in zip(present, value, strict=True):
+                _fill(part, stored_part)
+        else:
+            is_number = isinstance(value, np.ndarray) and value.ndim == 0
+            setattr(state, name, value.item() if is_number else deepcopy(value))
+
+
+def _from_version_1(state: Any, memories: list[Stored]) -> None:
+    """Keep what suits the block's move. A move that version 1 lacked starts afresh."""
+    if isinstance(state, InformedState) and "frame" in memories[0]:
+        _fill(state, memories[0])
+    elif isinstance(state, GeneralState) and "sigma_updates" in memories[0]:
+        [memory] = memories
+        renamed = {"scale_sigma": "sigma", "scales_tuned": "sigma_updates"}
+        walk = {new: memory[old] for old, new in renamed.items() if old in memory}
+        _fill(state, memory | {"perturb": memory, "independent": memory, "scale_walk": walk})

@@ -1,0 +1,67 @@
+"""What commit 08d1fd3 stored still opens, and its states resume."""
+
+import pickle
+import shutil
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+import released
+import xarray as xr
+from chains import sample, walk
+from oracles import effective_size
+
+from pymc_corrmh import CholRowMetropolis, correlations
+
+pytestmark = pytest.mark.quick
+
+
+def resumed(name):
+    stored = pickle.loads((released.FOLDER / "states.pickle").read_bytes())[name]
+    with pm.Model():
+        getattr(released, name)()
+        step = CholRowMetropolis()
+    assert [value.name for value in step.vars] == stored["vars"]
+    step.sampling_state = stored["state"]
+    assert not step.tune
+    return step, stored
+
+
+@pytest.mark.parametrize("name", ["informed", "approximated_priors", "general"])
+def test_a_state_continues_with_the_same_draws(name):
+    step, stored = resumed(name)
+    for key, value in walk(step, stored["point"], 3)[0][-1].items():
+        np.testing.assert_allclose(value, stored["next"][key], rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["slopes", "regression"])
+def test_a_state_resumes_where_the_move_is_new(name):
+    step, stored = resumed(name)
+    points, _ = walk(step, stored["point"], 400)
+    assert effective_size(np.array([[point[stored["vars"][0]] for point in points]])).min() > 40
+
+
+def test_a_state_of_another_step_is_refused():
+    with pytest.raises(ValueError, match="`sampling_state` must come from"):
+        resumed("informed")[0].sampling_state = resumed("general")[1]["state"]
+
+
+@pytest.mark.parametrize("name", ["informed", "approximated_priors"])
+def test_pickled_transforms_work(name):
+    _, stored = resumed(name)
+    [transform], value = stored["transforms"], stored["point"][stored["vars"][0]]
+    np.testing.assert_allclose(transform.forward(transform.backward(value)).eval(), value)
+
+
+def test_traces_open_and_hold_the_names_of_new_ones(tmp_path):
+    old = az.from_netcdf(released.FOLDER / "trace.nc", engine="h5netcdf")
+    with pm.Model():
+        released.informed()
+        new = sample(5, tune=5, step=CholRowMetropolis())
+    for group in ("posterior", "sample_stats"):
+        dims = [{name: x.dims for name, x in t[group].data_vars.items()} for t in (old, new)]
+        assert dims[0] == dims[1]
+    shutil.unpack_archive(released.FOLDER / "trace.zarr.zip", tmp_path)
+    zarr = xr.open_zarr(tmp_path, group="posterior", consolidated=False)
+    np.testing.assert_array_equal(correlations(zarr, "L"), correlations(old, "L"))
