@@ -3,6 +3,7 @@
 import hashlib
 import re
 import sys
+import uuid
 from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -37,6 +38,14 @@ def fingerprint(module: str) -> str:
             digests[name] = source.digest
             pending += source.imports
     return hashlib.sha256(b"".join(digests[name] for name in sorted(digests))).hexdigest()[:16]
+
+
+def cache_version(module: str) -> int:
+    """The fingerprint as a key for PyTensor's cache. Without source, one that is never reused."""
+    try:
+        return int(fingerprint(module), 16)
+    except OSError:
+        return uuid.uuid4().int
 
 
 def _source(name: str) -> _Source:

@@ -110,6 +110,7 @@ def test_transform_ignores_an_eta_that_can_change(dist):
 
 
 @both
+@pytest.mark.quick
 @pytest.mark.parametrize("eta", [0.05, 1.0, 1e6])
 @pytest.mark.parametrize("spread", [1e-3, 1.0, 1e3])
 def test_unconstrained_density_is_that_of_independent_betas(dist, eta, spread):

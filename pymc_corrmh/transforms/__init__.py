@@ -3,6 +3,8 @@
 A vector holds atanh(z) / scale for each canonical partial correlation z, in the order of
 `np.tril_indices(n, -1)`. The factor is L[k, j] = z[k, j] * prod(sqrt(1 - z[k, :j] ** 2)), with
 z[k, k] = 1. Under LKJ(eta) the entries are independent, and `scale` gives each unit variance.
+
+The classes stay in this file, because stored pickles name it.
 """
 
 from collections.abc import Callable
@@ -11,6 +13,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Constant, equal_computations
 from pytensor.tensor import TensorVariable
@@ -18,44 +21,20 @@ from scipy.special import polygamma
 
 from pymc_corrmh._compat import TransformedValue
 from pymc_corrmh.checks.matrices import valid_factors, valid_matrices
-from pymc_corrmh.numerics.sphere import SMALLEST_DIAGONAL
+from pymc_corrmh.transforms.graphs import matrix_from_factor as matrix_from_factor
+from pymc_corrmh.transforms.graphs import smallest_diagonal as smallest_diagonal
+from pymc_corrmh.transforms.ops import Unpack
 
 # Below this eta the prior is so wide that a start jittered by its sd is nearly singular.
 _SMALLEST_SCALING_ETA = 0.5
-
-# Beyond this, log cosh is linear to double precision. Up to it, sinh² fits in single precision.
-_LINEAR_TAIL = 20.0
-
-
-def smallest_diagonal(dtype: Any) -> float:
-    """The floor on a factor's diagonal, which keeps its square above zero."""
-    return max(SMALLEST_DIAGONAL, float(np.sqrt(np.finfo(dtype).tiny)))
-
-
-def matrix_from_factor(factor: TensorVariable, n: int) -> TensorVariable:
-    """Return L @ L.T, exactly symmetric and with a diagonal of exactly 1."""
-    lower = (factor @ factor.mT) * np.tri(n, k=-1, dtype=factor.dtype)
-    return lower + lower.mT + np.eye(n, dtype=factor.dtype)
-
-
-def _log_sech(x: TensorVariable) -> TensorVariable:
-    """log(1 / cosh(x)), accurate at every magnitude and smooth at zero."""
-    inner = pt.clip(x, -_LINEAR_TAIL, _LINEAR_TAIL)
-    return -0.5 * pt.log1p(pt.sqr(pt.sinh(inner))) - pt.abs(x - inner)
-
-
-def _checked_start(value: TensorVariable, check: Callable) -> TensorVariable:
-    """A constant passed to `forward` is the only sight we get of `pm.sample(initvals=...)`."""
-    value = pt.as_tensor_variable(value)
-    if isinstance(value, Constant):
-        check("An entry of `initvals`", value.data, value.dtype)
-    return value
 
 
 class PartialCorrelationTransform(Transform):
     """What the two transforms share. `eta` only sets `scale`: any value gives a valid transform."""
 
     ndim_supp = 2
+    # Set on the default transform of one of our variables, whose inputs give the batch's shape.
+    _repeats_starts = False
 
     def __init__(self, n: int, eta: ArrayLike = 1.0) -> None:
         self.n = n
@@ -66,21 +45,27 @@ class PartialCorrelationTransform(Transform):
 
     def log_shrinkage(self, value: TensorVariable) -> TensorVariable:
         """log sqrt(1 - z²) for each entry. Those of row k add up to log L[k, k]."""
-        return _log_sech(self._atanh_partials(value))
-
-    def _atanh_partials(self, value: TensorVariable) -> TensorVariable:
-        value = pt.as_tensor_variable(value)
-        return value * self.scale.astype(value.dtype)
+        return self._unpacked(value)[1]
 
     def _to_factor(self, value: TensorVariable) -> TensorVariable:
-        x = self._atanh_partials(value)
-        zeros = pt.zeros((*tuple(x.shape)[:-1], self.n, self.n), dtype=x.dtype)
-        partials = zeros[..., self.rows, self.columns].set(pt.tanh(x))
-        # Shifted by one column, so that the running sum covers only the earlier entries.
-        shrinkage = zeros[..., self.rows, self.columns + 1].set(_log_sech(x))
-        floor = np.asarray(smallest_diagonal(x.dtype), dtype=x.dtype)
-        remaining = pt.maximum(pt.exp(pt.cumsum(shrinkage, axis=-1)), floor)
-        return (partials + np.eye(self.n, dtype=x.dtype)) * remaining
+        return self._unpacked(value)[0]
+
+    def _unpacked(self, value: TensorVariable) -> list[TensorVariable]:
+        value = pt.as_tensor_variable(value)
+        dtype = value.dtype if value.dtype.startswith("float") else "float64"
+        return Unpack(self.n)(value * self.scale.astype(dtype))
+
+    def _start(self, value: TensorVariable, check: Callable, inputs: tuple) -> TensorVariable:
+        """A constant passed to `forward` is the only sight we get of `pm.sample(initvals=...)`."""
+        value = pt.as_tensor_variable(value)
+        if not isinstance(value, Constant):
+            return value
+        check("An entry of `initvals`", value.data, value.dtype)
+        if not (self._repeats_starts and inputs):
+            return value
+        _, size, _, eta = inputs
+        batch = tuple(eta.shape if rv_size_is_none(size) else size)
+        return pt.alloc(value, *batch, *value.type.shape[-2:]) if batch else value
 
     def _from_factor(self, factor: TensorVariable) -> TensorVariable:
         # Summing from the diagonal avoids the cancellation in 1 - sum(earlier entries ** 2).
@@ -107,7 +92,7 @@ class CorrelationCholeskyTransform(PartialCorrelationTransform):
     name = "corrchol"  # PyMC takes any underscore here for a part of the variable's name.
 
     def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return self._from_factor(_checked_start(value, valid_factors))
+        return self._from_factor(self._start(value, valid_factors, inputs))
 
     def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         return self._labelled(self._to_factor(value))
@@ -123,7 +108,7 @@ class CorrelationTransform(PartialCorrelationTransform):
     name = "corr"
 
     def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return self._from_factor(pt.linalg.cholesky(_checked_start(value, valid_matrices)))
+        return self._from_factor(pt.linalg.cholesky(self._start(value, valid_matrices, inputs)))
 
     def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         return self._labelled(matrix_from_factor(self._to_factor(value), self.n))
