@@ -1,4 +1,4 @@
-"""Settles the shape from the arguments that imply it, and notices if n changes later."""
+"""Settles the shape from the arguments that imply it."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,20 +8,12 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import constant_fold
 from pytensor.compile import Mode, SharedVariable
-from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
-from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
-from pytensor.tensor.shape import SpecifyShape
 
 from pymc_corrmh.checks.arguments import whole_number
-
-_UNCHANGED = CheckAndRaise(
-    ValueError,
-    "The `n` of a correlation variable is fixed when it is created, but the dimension or data "
-    "that gave it has changed length. Build the model again.",
-)
 
 
 class Claim(NamedTuple):
@@ -87,39 +79,14 @@ def settle_n(claims: Sequence[Claim]) -> tuple[int, list[Variable]]:
     return first.length, changeable
 
 
-def guarded_size(size: Sequence[Any], n: int, lengths: Sequence[Variable]) -> TensorVariable:
-    """`size` as a vector that raises an error when one of `lengths` is no longer n."""
-    vector = pt.as_tensor_variable(size, ndim=1, dtype="int64").astype("int64")
-    return _UNCHANGED(vector, *(pt.eq(length, n) for length in lengths))
-
-
-def _guard_in(size: Variable | None) -> Apply | None:
-    node = getattr(size, "owner", None)
-    while node is not None and isinstance(node.op, SpecifyShape):
-        node = node.inputs[0].owner
-    return node if node is not None and node.op == _UNCHANGED else None
-
-
-def unguarded(size: Variable | None) -> Variable | None:
-    """`size` as it was before `guarded_size`, which hides its entries from shape inference."""
-    guard = _guard_in(size)
-    return size if guard is None else guard.inputs[0]
-
-
-def with_guard_of(size: Variable, result: TensorVariable) -> TensorVariable:
-    """Make `result` raise the same error as `size`, if that came from `guarded_size`."""
-    guard = _guard_in(size)
-    return result if guard is None else _UNCHANGED(result, *guard.inputs[1:])
-
-
 def batch_shape(size: Variable, eta: TensorVariable) -> tuple:
     """The symbolic shape of the batch of a random variable with these inputs."""
-    return tuple(pt.as_tensor_variable(eta.shape if rv_size_is_none(size) else unguarded(size)))
+    return tuple(pt.as_tensor_variable(eta.shape if rv_size_is_none(size) else size))
 
 
 def check_fits_batch(argument: str, shape: Sequence[int | None], batch: Sequence[Any]) -> None:
     """Raise unless `shape` broadcasts to `batch`, as far as their lengths are known."""
-    lengths = tuple(_current_length(length) for length in batch)
+    lengths = current_lengths(batch)
     pairs = zip(reversed(shape), reversed(lengths), strict=False)
     if len(shape) > len(lengths) or any(
         have not in (None, 1) and want not in (None, have) for have, want in pairs
@@ -130,6 +97,7 @@ def check_fits_batch(argument: str, shape: Sequence[int | None], batch: Sequence
         )
 
 
-def _current_length(length: Any) -> int | None:
-    value = current_value(length) if isinstance(length, Variable) else length
-    return None if value is None else int(value)
+def current_lengths(shape: Sequence[Any]) -> tuple[int | None, ...]:
+    """The entries of `shape`, with None for those that constants and data do not decide."""
+    values = (current_value(entry) if isinstance(entry, Variable) else entry for entry in shape)
+    return tuple(None if value is None else int(value) for value in values)

@@ -1,4 +1,4 @@
-"""The op through which a Numba graph hands a whole batch of draws to `sample_correlation`."""
+"""The op through which a Numba graph makes a whole batch of draws at once."""
 
 from collections.abc import Callable
 from copy import deepcopy
@@ -11,9 +11,12 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from pymc_corrmh.distributions.draws import draw
+from pymc_corrmh.generators.exact import fill_factors
+from pymc_corrmh.generators.product import factors_to_matrices
+from pymc_corrmh.generators.sample import ENTRIES_PER_BLOCK, LARGEST_ETA
+from pymc_corrmh.numerics.fingerprint import cache_version
 
-# PyTensor caches the compiled op on disk: raise this whenever `_compile` changes.
-_CACHE_VERSION = 2
+_CACHE_VERSION = cache_version(__name__)
 
 
 class BatchDraw(Op):
@@ -34,9 +37,10 @@ class BatchDraw(Op):
 
 @register_funcify_default_op_cache_key(BatchDraw)
 def _compile(op: BatchDraw, node: Apply, **kwargs: Any) -> tuple[Callable, int]:
-    n, cholesky, dtype, inplace = op.n, op.cholesky, op.dtype, op.inplace
-    rng_type = numba.types.npy_rng
-    draws_type = numba.types.Array(numba.from_dtype(np.dtype(dtype)), op.batch_ndim + 2, "C")
+    # Handing a generator to Python and back takes several times as long as drawing one matrix.
+    is_small = op.batch_ndim == 0 and 1 < op.n**2 <= ENTRIES_PER_BLOCK
+    draw_batch = _by_kernels(op) if is_small and op.dtype == "float64" else _by_python(op)
+    inplace, rng_type = op.inplace, numba.types.npy_rng
 
     @numba_njit
     def batch_draw(rng: Any, size: np.ndarray, eta: np.ndarray) -> tuple:
@@ -44,10 +48,38 @@ def _compile(op: BatchDraw, node: Apply, **kwargs: Any) -> tuple[Callable, int]:
             with numba.objmode(copied=rng_type):
                 copied = deepcopy(rng)
             rng = copied
-        # The threads start from Python. Linking the kernels in, for small batches, would save
-        # microseconds a draw and cost seconds of compilation for each variable.
-        with numba.objmode(draws=draws_type):
-            draws = draw(rng, size, eta, n, cholesky, dtype)
-        return rng, draws
+        return rng, draw_batch(rng, size, eta)
 
     return batch_draw, _CACHE_VERSION
+
+
+def _by_python(op: BatchDraw) -> Callable:
+    """Any batch. The threads start from Python."""
+    n, cholesky, dtype = op.n, op.cholesky, op.dtype
+    draws_type = numba.types.Array(numba.from_dtype(np.dtype(dtype)), op.batch_ndim + 2, "C")
+
+    @numba_njit
+    def draw_batch(rng: Any, size: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        with numba.objmode(draws=draws_type):
+            draws = draw(rng, size, eta, n, cholesky, dtype)
+        return draws
+
+    return draw_batch
+
+
+def _by_kernels(op: BatchDraw) -> Callable:
+    """One matrix: the same as `sample_correlation` draws from the same generator."""
+    n, cholesky = op.n, op.cholesky
+
+    @numba_njit
+    def draw_one(rng: Any, size: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        value = float(eta.item())
+        if not 0.0 < value < np.inf:
+            raise ValueError("`eta` must be a finite number greater than 0.")
+        stack = np.zeros((1, n, n))
+        fill_factors(rng, np.full(1, min(value, LARGEST_ETA)), stack)
+        if not cholesky:
+            factors_to_matrices(stack)
+        return stack[0]
+
+    return draw_one

@@ -9,27 +9,27 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_dims, convert_shape, maybe_resize
 from pymc.pytensorf import constant_fold
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_corrmh._compat import default_transform_dispatch, logp_dispatch, support_point_dispatch
 from pymc_corrmh.checks.arguments import positive_numbers
 from pymc_corrmh.checks.matrices import valid_factors, valid_matrices
+from pymc_corrmh.distributions.backends import register_backends
 from pymc_corrmh.distributions.density import log_density
 from pymc_corrmh.distributions.dimension import (
     Claim,
     batch_shape,
     check_fits_batch,
+    current_lengths,
     current_value,
-    guarded_size,
     is_constant,
     last_two,
     settle_n,
-    unguarded,
-    with_guard_of,
 )
-from pymc_corrmh.distributions.draws import draw, register_backends
+from pymc_corrmh.distributions.draws import draw
+from pymc_corrmh.distributions.guard import guard_draws, guarded, watch_lengths
 from pymc_corrmh.transforms import (
     CorrelationCholeskyTransform,
     CorrelationTransform,
@@ -48,14 +48,6 @@ class _CorrelationRV(RandomVariable):
     def __init__(self, n: int, **kwargs: Any) -> None:
         self.n = n
         super().__init__(**kwargs)
-
-    def make_node(self, rng: Variable, size: Any, *params: Any) -> Apply:
-        plain_size = unguarded(size)
-        node = super().make_node(rng, plain_size, *params)
-        if plain_size is size:
-            return node
-        outputs = [output.type() for output in node.outputs]
-        return Apply(node.op, [node.inputs[0], size, *node.inputs[2:]], outputs)
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple:
         return (pt.constant(self.n, dtype="int64"),) * 2
@@ -81,22 +73,23 @@ class UniformCorrelationCholeskyRV(_CorrelationRV):
 
 
 register_backends(_CorrelationRV)
+guard_draws(_CorrelationRV)
 
 
 @logp_dispatch.register(_CorrelationRV)
 def _logp(
     op: _CorrelationRV, values: Sequence[TensorVariable], *inputs: Variable, **kwargs: Any
 ) -> TensorVariable:
-    [value], (_, size, _, eta) = values, inputs
+    [value], (rng, size, _, eta) = values, inputs
     logp = log_density(value, op.n, eta, cholesky=op.cholesky)
-    return with_guard_of(size, maybe_resize(logp, unguarded(size)))
+    return guarded(maybe_resize(logp, size), rng)
 
 
 @support_point_dispatch.register(_CorrelationRV)
 def _identity(op: _CorrelationRV, rv: TensorVariable, *inputs: Variable) -> TensorVariable:
-    _, size, _, eta = inputs
+    rng, size, _, eta = inputs
     identity = pt.alloc(np.eye(op.n, dtype=rv.dtype), *batch_shape(size, eta), op.n, op.n)
-    return with_guard_of(size, identity)
+    return guarded(identity, rng)
 
 
 @default_transform_dispatch.register(_CorrelationRV)
@@ -104,10 +97,13 @@ def _transform(op: _CorrelationRV, rv: TensorVariable) -> PartialCorrelationTran
     eta = rv.owner.inputs[-1]
     # Scaling by a variable eta would change the matrix whenever another step method moved eta.
     known = current_value(eta) if is_constant(eta) else None
-    transform = CorrelationCholeskyTransform if op.cholesky else CorrelationTransform
+    transform_type = CorrelationCholeskyTransform if op.cholesky else CorrelationTransform
     if known is None:
-        return transform(op.n)
-    return transform(op.n, known.item() if known.size == 1 else known)
+        transform = transform_type(op.n)
+    else:
+        transform = transform_type(op.n, known.item() if known.size == 1 else known)
+    transform._repeats_starts = True
+    return transform
 
 
 def _checked_eta(eta: Any) -> TensorVariable:
@@ -132,15 +128,14 @@ def _build_rv(
 ) -> TensorVariable:
     if size is not None:
         check_fits_batch("eta", eta.type.shape, size)
-    if changeable:
-        size = guarded_size(tuple(eta.shape) if size is None else size, n, changeable)
     if rng is None:
         rng = pytensor.shared(np.random.default_rng())
+    watch_lengths(rng, n, changeable)
     return cls.rv_type(n, dtype=dtype).make_node(rng, size, n, eta).default_output()
 
 
-def _for_each_matrix(initval: Any, rv: TensorVariable) -> Any:
-    """Repeat an initial matrix over the batch of `rv`."""
+def _for_each_matrix(initval: Any, rv: TensorVariable, transform: Any) -> Any:
+    """An initial value for the batch of `rv`. PyMC can freeze a model only if it is not a graph."""
     if isinstance(initval, str):
         return initval
     _, size, _, eta = rv.owner.inputs
@@ -149,6 +144,13 @@ def _for_each_matrix(initval: Any, rv: TensorVariable) -> Any:
     check_fits_batch("initval", shape[:-2], batch)
     if len(shape) == rv.ndim and 1 not in shape[:-2]:
         return initval
+    if not isinstance(initval, Variable):
+        if getattr(transform, "_repeats_starts", False):
+            # Repeated when used, so the batch may change. PyMC would check an array's shape now.
+            return pt.constant(initval)
+        lengths = [length for length in current_lengths(batch) if length is not None]
+        if len(lengths) == len(batch):
+            return np.broadcast_to(initval, (*lengths, *rv.type.shape[-2:])).copy()
     return pt.alloc(initval, *batch, *rv.type.shape[-2:])
 
 
@@ -176,6 +178,8 @@ class _CorrelationDistribution(pm.Continuous):
         if observed is not None:
             observed = cls._checked_value("observed", observed, dtype)
             claims.append(Claim("observed", observed.shape[-1]))
+        if isinstance(initval, Constant):
+            initval = initval.data
         if initval is not None and not isinstance(initval, str):
             initval = cls._checked_value("initval", initval, dtype)
             claims.append(Claim("initval", initval.shape[-1]))
@@ -183,7 +187,7 @@ class _CorrelationDistribution(pm.Continuous):
             cls, name, n, eta, dims=dims, observed=observed, claims=claims, **kwargs
         )
         if initval is not None and observed is None:
-            model.set_initval(rv, _for_each_matrix(initval, rv))
+            model.set_initval(rv, _for_each_matrix(initval, rv, model.rvs_to_transforms[rv]))
         return rv
 
     @classmethod

@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from distribution_helpers import (
     VALID,
@@ -93,6 +94,7 @@ def check_jax():
 
 
 @both
+@pytest.mark.quick
 @pytest.mark.filterwarnings("error:.*object mode")
 @pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])
 def test_a_large_batch_is_one_call_of_the_generator(dist, mode):
@@ -112,6 +114,22 @@ def test_single_draws_in_numba():
     np.testing.assert_array_equal(draws, pm.draw(rv, 5, mode="FAST_COMPILE", random_seed=4))
     # Without updates, a graph must leave its generator as it found it.
     np.testing.assert_array_equal(rv.eval(mode="NUMBA"), rv.eval(mode="NUMBA"))
+
+
+@both
+@pytest.mark.quick
+def test_one_matrix_in_numba_is_the_generators(dist):
+    eta = pt.scalar()
+    rv = dist.dist(5, eta)
+    draw = pm.compile([eta], rv, mode="NUMBA")
+    rv.owner.inputs[0].set_value(np.random.default_rng(5))
+    rng, cholesky = np.random.default_rng(5), dist is UniformCorrelationCholesky
+    for value in (0.05, 2.0, 1e308):
+        expected = sample_correlation(5, eta=value, cholesky=cholesky, rng=rng)
+        np.testing.assert_allclose(draw(value), expected, rtol=1e-12)
+    for value in (0.0, np.nan, np.inf):
+        with pytest.raises(ValueError, match="`eta` must be"):
+            draw(value)
 
 
 if __name__ == "__main__":
