@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_corrmh.diagnostics.packed import PAIR, pair_labels
 from pymc_corrmh.diagnostics.reading import Draws, read_draws
 
 
@@ -15,7 +16,7 @@ def correlations(idata: Any, var_name: str | None = None) -> xr.DataArray:
     ----------
     idata : InferenceData, DataTree, Dataset, DataArray or array_like
         A trace, of which the posterior is searched and then the prior; or one of its groups; or
-        the draws themselves.
+        the output of `az.extract`; or the draws themselves. Dimensions are read by their names.
     var_name : str
         The variable of a trace that holds correlation matrices or their lower Cholesky factors.
 
@@ -30,8 +31,8 @@ def correlations(idata: Any, var_name: str | None = None) -> xr.DataArray:
     values, labels = distinct_pairs(draws)
     return xr.DataArray(
         values,
-        dims=(*draws.coords, "pair"),
-        coords={**draws.coords, "pair": labels},
+        dims=(*draws.coords, PAIR),
+        coords={**draws.coords, PAIR: labels},
         name=var_name or getattr(idata, "name", None) or "correlation",
     )
 
@@ -39,5 +40,4 @@ def correlations(idata: Any, var_name: str | None = None) -> xr.DataArray:
 def distinct_pairs(draws: Draws) -> tuple[np.ndarray, list[str]]:
     """The entries above the diagonal, along a last axis, and their labels."""
     rows, columns = np.triu_indices(len(draws.labels), 1)
-    labels = [f"{draws.labels[i]}, {draws.labels[j]}" for i, j in zip(rows, columns, strict=True)]
-    return draws.matrices[..., rows, columns], labels
+    return draws.matrices[..., rows, columns], pair_labels(draws.labels)

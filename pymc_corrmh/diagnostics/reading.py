@@ -1,10 +1,17 @@
 """Turn whatever holds the draws (array or trace; matrices or factors) into matrices."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+
+from pymc_corrmh.diagnostics.axes import by_name, by_position
+from pymc_corrmh.diagnostics.packed import (
+    labels_of_rows,
+    matrix_size,
+    refuse_lookalikes,
+    unpack_upper_triangle,
+)
 
 # Wide enough for float32, which a trace may have stored as float64.
 ROUNDING = 1e-5
@@ -21,7 +28,9 @@ class Draws(NamedTuple):
 
 def read_draws(source: Any, var_name: str | None, argument: str) -> Draws:
     """Read `source`, which the user passed as `argument`."""
+    groups = []
     if hasattr(source, "data_vars") or callable(getattr(source, "groups", None)):
+        groups = _groups(source, ("posterior", "prior", "observed_data"))
         source, argument = _variable(source, var_name, argument), f"{argument}[{var_name!r}]"
     try:
         values = np.asarray(source)
@@ -34,25 +43,30 @@ def read_draws(source: Any, var_name: str | None, argument: str) -> Draws:
         )
     precision = float(np.finfo(np.result_type(values, np.float32)).eps)
 
-    if isinstance(source, xr.DataArray) and {"chain", "draw"} <= set(source.dims):
-        values, dims, labels = _labelled_layout(source)
-        indexes = dict(source.indexes)
-    else:
-        values = values[None] if values.ndim == 3 else values
-        dims = ["chain", "draw", *(f"dim_{i}" for i in range(values.ndim - 4))]
-        labels, indexes = None, {}
-
-    if values.ndim < 4 or values.shape[-1] != values.shape[-2] or values.shape[-1] < 2:
-        raise ValueError(
-            f"`{argument}` must hold many square matrices of size 2 or more, with shape "
-            f"(draw, n, n) or (chain, draw, n, n); got {np.shape(source)}."
-        )
     if values.size == 0:
         raise ValueError(f"`{argument}` holds no draws: pass at least one.")
+    if not np.isfinite(values).all():
+        raise ValueError(f"`{argument}` holds NaN or infinity: drop those draws.")
+
+    named = by_name(source, argument) if isinstance(source, xr.DataArray) else None
+    values, dims, indexes = named or by_position(values)
+    if named and (n := _packed_size(values)):
+        refuse_lookalikes(source, dims[-1], values, groups, argument)
+        labels = labels_of_rows(list(indexes.get(dims[-1], [])), argument)
+        values = _checked_triangles(unpack_upper_triangle(values, n), argument)
+    elif values.ndim >= 4 and values.shape[-1] == values.shape[-2] >= 2:
+        matrix_dims = dims[-2:] if named else getattr(source, "dims", ())[-2:]
+        labels = _labels(source, matrix_dims)
+    else:
+        raise ValueError(
+            f"`{argument}` must hold many square matrices of size 2 or more, rows and columns "
+            f"last, with shape (draw, n, n) or (chain, draw, n, n); got {np.shape(source)}."
+        )
+    leading = zip(dims, values.shape[:-2], strict=False)
     return Draws(
         as_matrices(values, argument),
-        [str(label) for label in labels or range(values.shape[-1])],
-        {dim: np.asarray(indexes.get(dim, range(values.shape[i]))) for i, dim in enumerate(dims)},
+        labels or [str(i) for i in range(values.shape[-1])],
+        {dim: indexes.get(dim, np.arange(length)) for dim, length in leading},
         precision,
     )
 
@@ -68,10 +82,14 @@ def read_one_variable(source: Any, var_name: str | None, argument: str) -> Draws
     return draws
 
 
-def _variable(trace: Any, var_name: str | None, argument: str) -> xr.DataArray:
+def _groups(trace: Any, names: tuple[str, ...]) -> list[Any]:
     """Works alike on InferenceData, DataTree and one group of either."""
-    groups = [trace[name] for name in ("posterior", "prior") if name in trace] + [trace]
-    variables = [getattr(group, "data_vars", {}) for group in groups]
+    found = [trace[name] for name in names if name in trace] + [trace]
+    return [group for group in found if hasattr(group, "data_vars")]
+
+
+def _variable(trace: Any, var_name: str | None, argument: str) -> xr.DataArray:
+    variables = [group.data_vars for group in _groups(trace, ("posterior", "prior"))]
     for group in variables:
         if isinstance(var_name, str) and var_name in group:
             return group[var_name]
@@ -79,38 +97,44 @@ def _variable(trace: Any, var_name: str | None, argument: str) -> xr.DataArray:
     raise ValueError(f"`var_name` must name a variable of `{argument}` {names}, got {var_name!r}.")
 
 
-def _labelled_layout(array: xr.DataArray) -> tuple[np.ndarray, list[str], list | None]:
-    """Values with chain and draw first, the leading dimensions, and any labels."""
-    # By position, because xarray cannot transpose a variable whose last two dims share a name.
-    leading = [array.dims.index("chain"), array.dims.index("draw")]
-    values = np.moveaxis(array.values, leading, [0, 1])
-    dims = ["chain", "draw", *(str(dim) for dim in array.dims if dim not in ("chain", "draw"))]
-    if values.ndim == 3 or (values.ndim > 3 and values.shape[-1] != values.shape[-2]):
-        return unpack_upper_triangle(values), dims[:-1], None
-    return values, dims[:-2], list(array.indexes.get(dims[-2], []))
+def _labels(source: Any, matrix_dims: Any) -> list[str]:
+    """Those of the rows, or else of the columns."""
+    indexes = [source.indexes[dim] for dim in matrix_dims if dim in source.indexes]
+    labelled = (index for index in indexes if list(index) != list(range(len(index))))
+    return [str(label) for label in next(labelled, [])]
 
 
-def unpack_upper_triangle(packed: np.ndarray) -> np.ndarray:
-    """Matrices from the layout of PyMC 5's `LKJCorr`. Any other length is returned as it came."""
-    n = (1 + math.isqrt(1 + 8 * packed.shape[-1])) // 2
-    if n * (n - 1) // 2 != packed.shape[-1]:
-        return packed
-    rows, columns = np.triu_indices(n, 1)
-    matrices = np.ones((*packed.shape[:-1], n, n))
-    matrices[..., rows, columns] = matrices[..., columns, rows] = packed
+def _packed_size(values: np.ndarray) -> int | None:
+    """The size of the matrices, if `values` are better read as vectors along their last axis."""
+    if values.ndim < 3:
+        return None
+    if values.ndim > 3 and values.shape[-1] == values.shape[-2] > 1:
+        # A batch of vectors can be square, but is then neither symmetric nor triangular.
+        used = np.any(values, axis=tuple(range(values.ndim - 2)))
+        is_triangular = not (np.triu(used, 1).any() and np.tril(used, -1).any())
+        if is_triangular or np.abs(values - values.mT).max() <= ROUNDING:
+            return None
+    # An entry that is always 1 is a diagonal, in the wrong place.
+    return None if (values == 1).all(axis=(0, 1)).any() else matrix_size(values.shape[-1])
+
+
+def _checked_triangles(matrices: np.ndarray, argument: str) -> np.ndarray:
+    if np.linalg.eigvalsh(matrices).min() < -ROUNDING:
+        raise ValueError(
+            f"`{argument}` holds vectors that are not the upper triangles of correlation matrices. "
+            "Pass a variable that holds the matrices or their lower Cholesky factors."
+        )
     return matrices
 
 
 def as_matrices(values: np.ndarray, argument: str) -> np.ndarray:
     """Multiply out lower factors, and refuse what cannot be correlation matrices."""
     values = values.astype(np.float64, copy=False)
-    if not np.isfinite(values).all():
-        raise ValueError(f"`{argument}` holds NaN or infinity: drop those draws.")
     are_factors = not np.triu(np.any(values, axis=tuple(range(values.ndim - 2))), 1).any()
     if not are_factors and np.abs(values - values.mT).max() > ROUNDING:
         raise ValueError(
             f"`{argument}` is neither symmetric nor lower triangular. Pass correlation matrices "
-            "or their lower Cholesky factors (transpose upper ones)."
+            "or their lower Cholesky factors (transpose upper ones), with rows and columns last."
         )
     matrices = values @ values.mT if are_factors else values
     diagonal = np.diagonal(matrices, axis1=-2, axis2=-1)

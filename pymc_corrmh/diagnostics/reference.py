@@ -5,20 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from pymc_corrmh.diagnostics.reading import as_matrices, unpack_upper_triangle
+from pymc_corrmh.diagnostics.packed import unpack_upper_triangle
+from pymc_corrmh.diagnostics.reading import as_matrices
 
 REFERENCE_DRAWS = 2000
+WHY_LEFT_OUT = "pm.LKJCorr is left out: its draws are wrong in PyMC 6.0 to 6.3"
 
 
-def draw_lkjcorr(n: int, eta: float, rng: np.random.Generator) -> np.ndarray:
-    """REFERENCE_DRAWS correlation matrices."""
+def draw_lkjcorr(n: int, eta: float, rng: np.random.Generator) -> np.ndarray | None:
+    """REFERENCE_DRAWS correlation matrices, or None where this PyMC's would be wrong."""
+    from pymc_corrmh._compat import LKJCORR_DRAWS_ARE_WRONG  # late, because it imports PyMC
+
+    if LKJCORR_DRAWS_ARE_WRONG:
+        return None
     draw = _compile_lkjcorr(n, eta)
     for shared in draw.get_shared():
         if isinstance(shared.get_value(borrow=True), np.random.Generator):
             shared.set_value(np.random.default_rng(rng.integers(2**32, size=4)))
     values = draw()
     packed = values.ndim == 2  # PyMC 5; PyMC 6 gives lower factors
-    return as_matrices(unpack_upper_triangle(values) if packed else values, "pm.LKJCorr")
+    return as_matrices(unpack_upper_triangle(values, n) if packed else values, "pm.LKJCorr")
 
 
 @lru_cache(maxsize=8)

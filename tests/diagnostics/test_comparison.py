@@ -8,7 +8,7 @@ import pymc as pm
 import pytest
 from scipy import stats
 
-from pymc_corrmh import compare_to_lkj, sample_correlation
+from pymc_corrmh import _compat, compare_to_lkj, sample_correlation
 
 N = 8  # one size throughout, because each size and eta compiles pm.LKJCorr anew
 
@@ -75,12 +75,24 @@ def test_scores_that_saturate_still_fail(eta):
     assert compare_to_lkj(sample_correlation(N, 1000, eta=eta, rng=2), rng=2).verdict == "failed"
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("method", ["exact", "onion", "vine", "polar", "metropolis"])
 def test_every_generator_agrees_with_pymc(method):
     options = {"thin": 10} if method == "metropolis" else {}
     report = compare_to_lkj(sample_correlation(N, 4000, method=method, rng=3, **options), rng=4)
     assert report.passed, report
-    assert set(report.table["against"]) == {"closed form", "pm.LKJCorr"}
+    assert set(report.table["against"]) == {"closed form"} | (
+        set() if _compat.LKJCORR_DRAWS_ARE_WRONG else {"pm.LKJCorr"}
+    )
+
+
+def test_a_reference_that_is_left_out_is_reported(monkeypatch):
+    monkeypatch.setattr(_compat, "LKJCORR_DRAWS_ARE_WRONG", True)
+    report = compare_to_lkj(sample_correlation(N, 2000, rng=3), rng=4)
+    assert report.passed
+    assert set(report.table["against"]) == {"closed form"}
+    assert "pm.LKJCorr is left out" in repr(report)
+    assert compare_to_lkj(sample_correlation(N, 2000, eta=1.5, rng=3), rng=4).verdict == "failed"
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -115,11 +127,13 @@ def test_matrices_factors_and_lists_give_one_report():
         np.testing.assert_allclose(compare_to_lkj(same, rng=8).table["z"], expected, atol=1e-6)
 
 
-def test_reads_pymcs_own_lkjcorr_from_a_trace():
+@pytest.mark.quick
+def test_pymcs_own_lkjcorr_passes_on_just_the_versions_that_we_trust():
     with pm.Model():
         pm.LKJCorr("R", n=N, eta=1)
         idata = pm.sample_prior_predictive(1000, random_seed=9)
-    assert compare_to_lkj(idata, var_name="R", rng=10).passed
+    expected = "failed" if _compat.LKJCORR_DRAWS_ARE_WRONG else "passed"
+    assert compare_to_lkj(idata, var_name="R", rng=10).verdict == expected
 
 
 EYES = np.tile(np.eye(3), (5, 1, 1))
