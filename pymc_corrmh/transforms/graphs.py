@@ -32,10 +32,12 @@ def log_sech(x: TensorVariable) -> TensorVariable:
 def factor_from_atanh(x: TensorVariable, n: int) -> TensorVariable:
     """The factor whose partial correlations are tanh(x)."""
     rows, columns = np.tril_indices(n, -1)
-    zeros = pt.zeros((*tuple(x.shape)[:-1], n, n), dtype=x.dtype)
-    partials = zeros[..., rows, columns].set(pt.tanh(x))
+    shape = (*tuple(x.shape)[:-1], n, n)
+    # Not added afterwards: PyTensor 3.0 rewrites that sum to one that loses the batch.
+    identity = pt.alloc(np.eye(n, dtype=x.dtype), *shape)
+    partials = identity[..., rows, columns].set(pt.tanh(x))
     # Shifted by one column, so that the running sum covers only the earlier entries.
-    shrinkage = zeros[..., rows, columns + 1].set(log_sech(x))
+    shrinkage = pt.zeros(shape, dtype=x.dtype)[..., rows, columns + 1].set(log_sech(x))
     floor = np.asarray(smallest_diagonal(x.dtype), dtype=x.dtype)
     remaining = pt.maximum(pt.exp(pt.cumsum(shrinkage, axis=-1)), floor)
-    return (partials + np.eye(n, dtype=x.dtype)) * remaining
+    return partials * remaining

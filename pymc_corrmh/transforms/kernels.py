@@ -77,7 +77,7 @@ def fill_gradient(
         for j in range(k):
             out[j] = remaining
             remaining *= shrinks[j]
-        # Raising an entry of x shrinks all later entries of the row, but for those held at the floor.
+        # Raising an entry of x shrinks the rest of the row, but for what is held at the floor.
         later = 0.0 if remaining < SMALLEST_DIAGONAL else weights[k] * remaining
         for back in range(k):
             i = np.uint64(k - 1 - back)  # unsigned, or Numba would test it for wrapping around

@@ -42,7 +42,7 @@ def test_hyperbolics_at_the_extremes():
 
 def values_and_gradient(factor, shrinkage, x):
     # The logarithm makes the gradient feel a diagonal that is held at its floor.
-    log_diagonal = pt.log(pt.diagonal(factor, axis1=-2, axis2=-1))
+    log_diagonal = pt.log(pt.switch(np.eye(factor.type.shape[-1]), factor, 1))
     weights = np.random.default_rng(0).normal(size=factor.type.shape[-2:])
     cost = (factor.mT * weights).sum() + log_diagonal.sum() + shrinkage.sum()
     return [factor, shrinkage, pytensor.grad(cost, x)]
