@@ -5,15 +5,22 @@ from typing import Any
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import multivariate
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.distribution import _support_point as support_point_dispatch
 from pymc.distributions.multivariate import LKJCorrRV
 from pymc.distributions.multivariate import _LKJCholeskyCovRV as LKJCholeskyCovRV
+from pymc.distributions.timeseries import RandomWalkRV
 from pymc.distributions.transforms import _default_transform as default_transform_dispatch
 from pymc.logprob.abstract import _logprob as logp_dispatch
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.transform_value import TransformedValue
-from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
+from pymc.logprob.transforms import (
+    IntervalTransform,
+    LogOddsTransform,
+    LogTransform,
+    SimplexTransform,
+)
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
@@ -22,12 +29,15 @@ from pymc.util import get_random_generator, get_state_from_generator, random_gen
 from pytensor.graph.replace import _vectorize_node as vectorize_dispatch
 
 __all__ = [
+    "INCREMENTS",
     "INDEXING",
     "LKJCORR_DRAWS_ARE_WRONG",
     "LKJCORR_IS_FACTOR",
     "ChainStep",
     "Cholesky",
     "Competence",
+    "CustomDistRV",
+    "CustomSymbolicDistRV",
     "IntervalTransform",
     "LKJCholeskyCovRV",
     "LKJCorrRV",
@@ -36,7 +46,10 @@ __all__ = [
     "LogTransform",
     "MatrixInverse",
     "PartialObservedRV",
+    "RandomWalkRV",
     "SamplerWarning",
+    "SimplexTransform",
+    "SolveTriangular",
     "StepMethodState",
     "TransformedValue",
     "WarningType",
@@ -44,12 +57,14 @@ __all__ = [
     "default_transform_dispatch",
     "get_random_generator",
     "get_state_from_generator",
+    "incremented_part",
     "indexed_axes",
     "joined_pieces",
     "logp_dispatch",
     "new_axis_moved_last",
     "random_generator_from_state",
     "replace_rvs_by_values",
+    "slice_bounds",
     "support_point_dispatch",
     "transformed_conditional_logp",
     "vectorize_dispatch",
@@ -63,6 +78,12 @@ INDEXING = tuple(
     for name in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
     if hasattr(pt.subtensor, name)
 )
+INCREMENTS = tuple(
+    getattr(pt.subtensor, name)
+    for name in ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+    if hasattr(pt.subtensor, name)
+)
+SolveTriangular = type(pt.linalg.solve_triangular(pt.matrix(), pt.vector()).owner.op.core_op)
 Cholesky = type(pt.linalg.cholesky(pt.matrix()).owner.op.core_op)
 MatrixInverse = type(pt.linalg.inv(pt.matrix()).owner.op.core_op)
 
@@ -99,6 +120,25 @@ def indexed_axes(node: Any) -> int:
         entries.pop()
     masks = [index for index in node.inputs[1:] if getattr(index, "dtype", None) == "bool"]
     return len(entries) + sum(mask.ndim - 1 for mask in masks)
+
+
+def slice_bounds(node: Any) -> list:
+    """The inputs of an indexing node that are slices, or their starts, stops and steps."""
+    indices, bounds = iter(node.inputs[1:]), []
+    for entry in getattr(node.op, "idx_list", None) or ():
+        if isinstance(entry, slice):
+            parts = (entry.start, entry.stop, entry.step)
+            bounds += [next(indices) for part in parts if part is not None]
+        else:
+            next(indices, None)
+    return bounds + [index for index in node.inputs[1:] if not hasattr(index, "dtype")]
+
+
+def incremented_part(node: Any, x: Any) -> Any:
+    """x[indices], for the indices of a node that increments a part of an array."""
+    getter = getattr(pt.subtensor, type(node.op).__name__.replace("Inc", ""))
+    op = getter(node.op.idx_list) if "idx_list" in getter.__props__ else getter()
+    return op(x, *node.inputs[2:])
 
 
 def new_axis_moved_last(node: Any) -> Any:

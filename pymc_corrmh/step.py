@@ -16,10 +16,12 @@ from pymc_corrmh.chains import blas_threads, stored_state
 from pymc_corrmh.chains.chain import Chain, statistic_shapes, warm_up
 from pymc_corrmh.chains.stored_state import Stored
 from pymc_corrmh.checks.arguments import one_of, positive_numbers, whole_number
+from pymc_corrmh.model.data import DataSnapshot
+from pymc_corrmh.model.hints import factor_used_as_matrix
 from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.model.variables import is_correlation
 from pymc_corrmh.plan.block import Options
-from pymc_corrmh.plan.planner import logger, make_plan
+from pymc_corrmh.plan.planner import Plan, logger, make_plan
 
 PROPOSALS = ("auto", "perturb", "independent", "informed")
 # What PyMC passes to any step method.
@@ -94,24 +96,65 @@ class CholRowMetropolis(_compat.ChainStep):
             raise TypeError(f"`adapt` must be True or False, got {adapt!r}.")
         sigmas = None if sigma is None else positive_numbers("sigma", sigma)
         sweeps = None if sweeps is None else whole_number("sweeps", sweeps)
-        model = pm.modelcontext(kwargs.get("model"))
-        named = None if vars is None else _free_variables(model, vars)
-        start = kwargs.get("initial_point") or model.initial_point(random_seed=0)
-        reader = ModelReader(model, start, kwargs.get("compile_kwargs") or {})
-
-        self._adapt, self._model, self._terms = bool(adapt), model, _count_terms(model)
-        self._plan = plan = make_plan(reader, named, Options(proposal, sigmas, sweeps))
-        for rv in (rv for rv in named or () if rv in plan.left_out):
+        self._model = model = pm.modelcontext(kwargs.get("model"))
+        self._named = None if vars is None else _free_variables(model.root, vars)
+        self._matrices = _correlation_variables(model, self._named)
+        self._options, self._adapt = Options(proposal, sigmas, sweeps), bool(adapt)
+        self._compile_kwargs, self._terms = kwargs.get("compile_kwargs") or {}, _count_terms(model)
+        plan = self._make_plan(model.root, kwargs.get("initial_point"), check=True)
+        for variable in plan.matrices:
+            if hint := factor_used_as_matrix(plan.reader, variable):
+                logger.warning("CholRowMetropolis: %s", hint)
+        for rv in (rv for rv in plan.reader.own(self._named or []) if rv in plan.left_out):
             raise ValueError(
                 f"`vars` names {rv.name!r}, which CholRowMetropolis cannot move: "
                 f"{plan.left_out[rv]}. Leave it out, and PyMC will sample it."
             )
-        logger.info("CholRowMetropolis: %s.", plan.account)
-        self.vars = [model.rvs_to_values[rv] for rv in plan.moved]
+        owners = dict(zip(plan.reader.model.free_RVs, model.root.free_RVs, strict=True))
+        # The claims come first, in the order that stored states have them.
+        taken = [
+            owners[rv] for rv in dict.fromkeys(plan.claims + (plan.moved if self._named else []))
+        ]
+        self.vars = [
+            model.root.rvs_to_values[rv] for rv in taken if self._named or rv in model.free_RVs
+        ]
+        logger.info("CholRowMetropolis: %s.%s", plan.account, self._faster_calls())
         self.default_tune_steps = plan.tune_steps
         self._declare_statistics()
         warm_up(plan)
         self.start_chain(_compat.get_random_generator(kwargs.get("rng")), None)
+
+    def _make_plan(self, model: pm.Model, start: Point | None, check: bool) -> Plan:
+        """Plan for `model`, which holds the one that the step was made in."""
+        if not start or any(value.name not in start for value in model.value_vars):
+            start = model.initial_point(random_seed=0) | (start or {})
+        reader = ModelReader(model, start, self._compile_kwargs)
+        named = self._named and reader.own(self._named)
+        self._plan = make_plan(reader, reader.own(self._matrices), named, self._options, check)
+        self._whole, self._whole_terms = model, _count_terms(model)
+        self._data = DataSnapshot(model) if any(b.holds_data for b in self._plan.blocks) else None
+        return self._plan
+
+    def _plan_again(self, model: pm.Model, start: Point | None, check: bool) -> None:
+        before = statistic_shapes(self._plan)
+        plan = self._make_plan(model, start, check)
+        moved = {plan.reader.model.rvs_to_values[rv].name for rv in plan.moved}
+        if statistic_shapes(plan) != before or any(value.name not in moved for value in self.vars):
+            self._whole_terms = -1
+            raise ValueError(
+                "The model or its data have changed so that `step` no longer fits them. "
+                "Make a new CholRowMetropolis()."
+            )
+
+    def _faster_calls(self) -> str:
+        if len(self._plan.moved) == len(self.vars):
+            return ""
+        listed = ", ".join(f"model[{rv.name!r}]" for rv in self._plan.moved)
+        everything = f"[{listed}]" if self._plan.left_out else "model.free_RVs"
+        return (
+            " PyMC samples some of these too, and sets the pace: "
+            f"CholRowMetropolis({everything}) or pymc_corrmh.sample() is faster."
+        )
 
     def _declare_statistics(self) -> None:
         shapes = statistic_shapes(self._plan)
@@ -131,17 +174,37 @@ class CholRowMetropolis(_compat.ChainStep):
                 "Make CholRowMetropolis() after the last variable."
             )
         blas_threads.limit_in_forked_chain()
-        self.rng, self.tune = rng, True
+        is_stale = self._data is not None and self._data.has_changed(in_place_too=True)
+        if is_stale or _count_terms(self._whole) != self._whole_terms:
+            self._plan_again(self._whole, None, check=True)
+        self.rng, self.tune, self._draws = rng, True, draws
         self._plan.reader.forget_data()
         self._chain = Chain(self._plan, self._adapt, draws)
+
+    def _follow_model(self, point: Point) -> None:
+        """Plan again in mid-chain, if need be, and keep what the chain has learned."""
+        # A point without the outer model's variables comes from sampling the submodel alone.
+        whole = self._whole if len(point) >= len(self._plan.reader.start) else self._model
+        if whole is not self._whole or (self._data and self._data.has_changed(in_place_too=False)):
+            self._plan_again(whole, point, check=whole is not self._whole)
+            old, self._chain = self._chain, Chain(self._plan, self._adapt, self._draws)
+            if [*map(type, old.plan.blocks)] == [*map(type, self._plan.blocks)]:
+                stored_state.restore(self._chain, *stored_state.dump(old), stored_state.VERSION)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make one draw."""
         point = dict(point)
-        statistics, advice = self._chain.draw(self.rng, self.tune, point)
+        self._follow_model(point)
+        reports, advice = self._chain.draw(self.rng, self.tune, point)
         kind = _compat.WarningType.BAD_ACCEPTANCE
-        warning = _compat.SamplerWarning(kind, advice, "warn") if advice else None
-        return point, [{"warning": warning, **statistics}]
+        statistics = {"warning": _compat.SamplerWarning(kind, advice, "warn") if advice else None}
+        accepted, rows = 0.0, 0
+        for name, report in reports.items():
+            for field, values in zip(report._fields, report, strict=True):
+                key = f"{name}_{field}"
+                statistics[key] = values.reshape(self.stats_dtypes_shapes[key][1]).copy()
+            accepted, rows = accepted + report.accept.sum(), rows + report.accept.size
+        return point, [statistics | {"row_acceptance": float(accepted / rows) if rows else 1.0}]
 
     @property
     def sampling_state(self) -> CholRowMetropolisState:
@@ -180,6 +243,16 @@ class CholRowMetropolis(_compat.ChainStep):
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Callable[[dict], dict]]:
         return (lambda statistics: {"row_acceptance": statistics["row_acceptance"]},)
+
+
+def _correlation_variables(model: pm.Model, named: list[Variable] | None) -> list[Variable]:
+    if rvs := [rv for rv in (model.free_RVs if named is None else named) if is_correlation(rv)]:
+        return rvs
+    place = "The model has" if named is None else "`vars` names"
+    raise ValueError(
+        f"{place} no free correlation variable for CholRowMetropolis to move. Add one made by "
+        "UniformCorrelation, UniformCorrelationCholesky, pm.LKJCorr or pm.LKJCholeskyCov."
+    )
 
 
 def _count_terms(model: pm.Model) -> int:

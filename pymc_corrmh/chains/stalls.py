@@ -1,9 +1,10 @@
-"""Notice the rows of a chain that hardly move after tuning."""
+"""Notice the rows of a chain that hardly move after tuning, and chains that hardly mix."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_corrmh.chains import mixing
 from pymc_corrmh.numerics.jit import kernel
 from pymc_corrmh.plan.block import Outcome
 
@@ -23,12 +24,13 @@ class Tally:
     """For each row: the draws that moved it, its acceptance, and its squared travel."""
     previous: np.ndarray
     """The factors of the last draw."""
+    history: mixing.History
     draws: int = 0
     warned: bool = False
 
 
 def new_tally(count: int, n: int) -> Tally:
-    return Tally(np.zeros((3, count, n - 1)), np.zeros((count, n, n)))
+    return Tally(np.zeros((3, count, n - 1)), np.zeros((count, n, n)), mixing.History(np.zeros(0)))
 
 
 @kernel
@@ -44,12 +46,15 @@ def _add_draw(sums: np.ndarray, accept: np.ndarray, before: np.ndarray, after: n
             sums[2, b, k - 1] += squared_travel
 
 
-def record(tally: Tally, outcome: Outcome, name: str, last_draw: int | None) -> str | None:
-    """Count one draw. Return advice, at most once a chain, if some row has stalled."""
+def record(
+    tally: Tally, outcome: Outcome, name: str, last_draw: int | None, obstacle: str | None
+) -> str | None:
+    """Count one draw. Return advice, at most once a chain, if it has stalled."""
     if tally.previous[0, 0, 0] == 0.0:
         tally.previous[...] = outcome.factors
     _add_draw(tally.sums, outcome.report.accept, tally.previous, outcome.factors)
     tally.draws = draws = tally.draws + 1
+    mixing.record(tally.history, outcome, draws)
     checks, rest = divmod(draws, FIRST_CHECK)
     due = (rest == 0 and checks.bit_count() == 1) or (draws == last_draw and draws >= FEWEST_DRAWS)
     if not due or tally.warned:
@@ -60,13 +65,16 @@ def record(tally: Tally, outcome: Outcome, name: str, last_draw: int | None) -> 
     crawling = (accept > ALWAYS * draws) & (squared_travel < SHORT_WAY**2)
     crawling &= outcome.report.sigma < SHORT_WAY
     if not (rejected | crawling).any():
-        return None
+        advice = mixing.advice(tally.history, name, draws, obstacle)
+        tally.warned = advice is not None
+        return advice
     tally.warned = True
     rows = ", ".join(str(k + 1) for k in np.flatnonzero((rejected | crawling).any(axis=0)))
     cure = "raise" if crawling.any() else "lower"
+    cause = f" It gets no fast move, because {obstacle}." if obstacle else ""
     return (
         f"Some rows of {name!r} hardly moved in {draws} draws after tuning (rows {rows}, counting "
         f"from 0), so these draws are not reliable. Use proposal='auto' and adapt=True with a "
         f"longer `tune`, {cure} `sigma`, raise `sweeps`, and check that the model's logp is "
-        "finite at the start."
+        f"finite at the start.{cause}"
     )

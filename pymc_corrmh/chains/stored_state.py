@@ -13,6 +13,8 @@ import numpy as np
 from pymc_corrmh.chains.chain import Chain
 from pymc_corrmh.moves.general.sampler import GeneralState
 from pymc_corrmh.moves.informed.sampler import InformedState
+from pymc_corrmh.plan.corrected import CorrectedState
+from pymc_corrmh.plan.regression import RegressionState
 
 VERSION = 2
 Stored = dict[str, Any]
@@ -20,7 +22,12 @@ Stored = dict[str, Any]
 
 def dump(chain: Chain) -> tuple[list[Stored], list[Stored]]:
     """Copies of the blocks' states, and of the tallies."""
-    return [*map(asdict, chain.states)], [*map(asdict, chain.tallies.values())]
+    pairs = zip(chain.states, chain.waits_left, strict=True)
+    states = [
+        asdict(state) | {"kind": type(state).__name__, "waits_left": waits}
+        for state, waits in pairs
+    ]
+    return states, [*map(asdict, chain.tallies.values())]
 
 
 def restore(chain: Chain, states: list[Stored], tallies: list[Stored], version: int) -> None:
@@ -28,10 +35,17 @@ def restore(chain: Chain, states: list[Stored], tallies: list[Stored], version: 
         raise ValueError("`sampling_state` comes from a later pymc-corrmh. Upgrade to resume it.")
     chain.states = [block.new_state() for block in chain.plan.blocks]
     if version == 1:
+        chain.waits_left = [0] * len(chain.states)
         by_matrix = dict(zip(chain.tallies, states, strict=True))
         for block, state in zip(chain.plan.blocks, chain.states, strict=True):
             _from_version_1(state, [by_matrix[variable.name] for variable in block.matrices])
     else:
+        if [stored["kind"] for stored in states] != [type(s).__name__ for s in chain.states]:
+            raise ValueError(
+                "`sampling_state` comes from a step with other moves. "
+                "Make the step with the model and arguments that the state was stored with."
+            )
+        chain.waits_left = [stored["waits_left"] for stored in states]
         for state, stored in zip(chain.states, states, strict=True):
             _fill(state, stored)
     for tally, stored in zip(chain.tallies.values(), tallies, strict=True):
@@ -54,7 +68,12 @@ def _fill(state: Any, stored: Stored) -> None:
 
 def _from_version_1(state: Any, memories: list[Stored]) -> None:
     """Keep what suits the block's move. A move that version 1 lacked starts afresh."""
-    if isinstance(state, InformedState) and "frame" in memories[0]:
+    if isinstance(state, RegressionState):
+        for part, memory in zip(state.informed, memories, strict=True):
+            _from_version_1(part, [memory | {"mean_fit": None}])
+    elif isinstance(state, CorrectedState):
+        _from_version_1(state.general, memories)
+    elif isinstance(state, InformedState) and "frame" in memories[0]:
         _fill(state, memories[0])
     elif isinstance(state, GeneralState) and "sigma_updates" in memories[0]:
         [memory] = memories

@@ -7,33 +7,46 @@ variables. What no rule matches is refused.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.scalar.basic import Add, Mul, TrueDiv
-from pytensor.tensor.basic import Join
+from pytensor.scalar.basic import Add, Mul, Sqrt, Sub, TrueDiv
+from pytensor.tensor.basic import ExtractDiag, Join
+from pytensor.tensor.einsum import Einsum
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.extra_ops import FillDiagonal
-from pytensor.tensor.math import Dot
-from pytensor.tensor.subtensor import AdvancedIncSubtensor, IncSubtensor
+from pytensor.tensor.math import Dot, Sum
 
-from pymc_corrmh._compat import INDEXING, Cholesky, MatrixInverse, indexed_axes, joined_pieces
+from pymc_corrmh._compat import (
+    INCREMENTS,
+    INDEXING,
+    Cholesky,
+    MatrixInverse,
+    indexed_axes,
+    joined_pieces,
+)
+from pymc_corrmh.model.affine import affine_operand
+from pymc_corrmh.model.dependence import sources
+from pymc_corrmh.model.evaluation import interpret
 from pymc_corrmh.model.graph import (
     BROADCASTING,
     MOVEMENT,
     UNCHANGED,
     Obstacle,
-    interpret,
     moved_input,
     operation,
-    sources,
+    squared_operand,
     unwrapped,
 )
+from pymc_corrmh.model.lowering import plain_einsum
+from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.scaling import (
     Product,
     cancelled,
     diagonal,
+    divisor,
     is_scaling,
     multiplied,
     rank_one,
@@ -46,6 +59,8 @@ from pymc_corrmh.model.variables import CorrelationVariable, Layout
 
 # The position of a matrix that was stacked with those of the variable.
 FOREIGN = -1
+# The ops by which the first release let a packed variable be unpacked.
+FIRST_AFFINE = (*MOVEMENT, *INCREMENTS, Add, FillDiagonal)
 
 
 class Core(Enum):
@@ -65,21 +80,41 @@ class Form:
     right: Product = ()
     origin: Variable | None = None
     """The Cholesky op or stack behind a factor. Those of different origins may differ in signs."""
+    nugget: Variable | None = None
+    """What was added to the matrix, or to the matrix of which this is a factor."""
+
+
+class Covariance(NamedTuple):
+    """D R D, with the graph of the diagonal of D as `scale`."""
+
+    which: Variable
+    scale: Variable
+    own_scales: bool
+    """Whether D also holds the scales that are part of the variable."""
+    exact: bool
+    """If not, something is added along the way, and D R D is only a stand-in."""
+    nugget: Variable | None
+    """What is added to D R D, if that is known."""
+    first_spellings: bool
+    """Whether the first release's rules read it. The step claims no variable by later rules."""
 
 
 def read_covariance(
-    covariance: Variable, variable: CorrelationVariable, model_rvs: set[Variable]
-) -> tuple[Variable, Variable]:
-    """Return the graphs of `Form.which` and of the diagonal of D."""
-    form = _Parser(variable, model_rvs).parse(covariance)
+    covariance: Variable, variable: CorrelationVariable, reader: ModelReader
+) -> Covariance:
+    parser = Parser(variable, reader)
+    form = parser.parse(covariance)
     if not _is_symmetric(form):
         raise Obstacle("it is not a correlation matrix with the same scales on both sides")
-    return form.which, multiplied(form.left)
+    scales, own_scales = parser.without_own_scales(form.left)
+    first = parser.first_spellings and parser.exact and own_scales == variable.holds_scales
+    return Covariance(form.which, multiplied(scales), own_scales, parser.exact, form.nugget, first)
 
 
-class _Parser:
-    def __init__(self, variable: CorrelationVariable, model_rvs: set[Variable]) -> None:
-        self.variable, self.model_rvs = variable, model_rvs
+class Parser:
+    def __init__(self, variable: CorrelationVariable, reader: ModelReader) -> None:
+        self.variable, self.reader, self.model_rvs = variable, reader, reader.rvs
+        self.exact = self.first_spellings = True
 
     def reads_variable(self, x: Variable) -> bool:
         return self.variable.rv in sources([x], self.model_rvs)
@@ -87,6 +122,22 @@ class _Parser:
     def parse(self, x: Variable) -> Form:
         if (form := self.leaf(x)) is not None:
             return form
+        before = self.exact, self.first_spellings
+        try:
+            form = self.by_rule(x)
+        except Obstacle:
+            self.exact, self.first_spellings = before
+            if (form := self.rebuilt(x)) is None:
+                raise
+            return form
+        if before[0] and not self.exact:
+            self.exact = True
+            if (rebuilt := self.rebuilt(x)) is not None and self.exact:
+                return rebuilt
+            self.exact = False
+        return form
+
+    def by_rule(self, x: Variable) -> Form:
         op = None if x in self.model_rvs or x.ndim < 2 else operation(x)
         if isinstance(op, UNCHANGED):
             return self.parse(moved_input(x))
@@ -99,13 +150,54 @@ class _Parser:
         if isinstance(op, Cholesky):
             form = self.parse(x.owner.inputs[0])
             if _is_symmetric(form):
-                factor = Form(Core.FACTOR, form.which, form.left, origin=x)
+                factor = Form(Core.FACTOR, form.which, form.left, origin=x, nugget=form.nugget)
                 return factor if op.lower else _transposed(factor)
         if isinstance(op, MatrixInverse):
             inner = unwrapped(x.owner.inputs[0])
             if isinstance(operation(inner), MatrixInverse):
                 return self.parse(inner.owner.inputs[0])
+        if isinstance(op, Einsum):
+            self.first_spellings = False
+            return self.parse(plain_einsum(x.owner))
+        if isinstance(op, Add):
+            return self.with_nugget(x)
         raise Obstacle(f"it passes through {op or x.name or 'a reshaping'}")
+
+    def with_nugget(self, x: Variable) -> Form:
+        reading = [operand for operand in x.owner.inputs if self.reads_variable(operand)]
+        others = [operand for operand in x.owner.inputs if operand not in reading]
+        if not reading:
+            raise Obstacle("a part of it does not depend on the matrix")
+        form, self.exact = self.parse(reading[0]), False
+        is_known = form.core is Core.MATRIX and len(others) == len(x.owner.inputs) - 1
+        return replace(form, nugget=pt.add(0.0, *others) if is_known else None)
+
+    def without_own_scales(self, vectors: Product) -> tuple[Product, bool]:
+        """Cancel a division by the variable's own scales. Also return whether those remain."""
+        for i, vector in enumerate(vectors):
+            if (inverse := divisor(vector)) is not None and self.is_own_scales(inverse):
+                return vectors[:i] + vectors[i + 1 :], False
+        return vectors, self.variable.holds_scales
+
+    def is_own_scales(self, x: Variable) -> bool:
+        """Whether `x` is the `stds` of pm.LKJCholeskyCov, or the lengths of its factor's rows."""
+        x = unwrapped(x)
+        if not (self.variable.holds_scales and x.ndim == 1 and isinstance(operation(x), Sqrt)):
+            return False
+        variances = unwrapped(x.owner.inputs[0])
+        op, core = operation(variances), Core.MATRIX
+        if isinstance(op, ExtractDiag) and op.offset == 0:
+            matrix = variances.owner.inputs[0]
+        elif isinstance(op, Sum) and op.axis == (1,):
+            matrix, core = squared_operand(variances.owner.inputs[0]), Core.FACTOR
+        else:
+            return False
+        parser = Parser(self.variable, self.reader)
+        try:
+            form = None if matrix is None else parser.parse(matrix)
+        except Obstacle:
+            return False
+        return bool(form and parser.exact and form.core is core and not form.left + form.right)
 
     def product(self, x: Variable) -> Form:
         op, inputs = operation(x), x.owner.inputs
@@ -137,7 +229,10 @@ class _Parser:
             else:
                 right += common
             form = replace(
-                form, left=cancelled(form.left + left), right=cancelled(form.right + right)
+                form,
+                left=cancelled(form.left + left),
+                right=cancelled(form.right + right),
+                nugget=None,
             )
         return form
 
@@ -174,7 +269,7 @@ class _Parser:
     def unpacks(self, x: Variable) -> bool:
         """Whether `x` is the packed variable as a square matrix, however that was written."""
         rv, n = self.variable.rv, self.variable.n
-        if x.ndim != 2 or sources([x], self.model_rvs) != {rv} or not self.is_affine(x):
+        if x.ndim != 2 or affine_operand(x, self.model_rvs, FIRST_AFFINE + (Mul, Sub)) is not rv:
             return False
         # An affine map is identified by its value at one generic point.
         generic = np.random.default_rng(0).integers(1, 2**22, (n, n)).astype(rv.dtype)
@@ -183,22 +278,39 @@ class _Parser:
         else:
             above = np.triu(generic, 1)
             packed, expected = generic[np.triu_indices(n, 1)], above + above.T + np.eye(n)
-        return np.array_equal(interpret(x, {rv: packed}), expected)
-
-    def is_affine(self, x: Variable) -> bool:
-        if x is self.variable.rv or not self.reads_variable(x):
-            return True
-        op = operation(x)
-        if isinstance(op, MOVEMENT):
-            data = [moved_input(x)]
-        elif isinstance(op, Add):
-            data = x.owner.inputs
-        elif isinstance(op, IncSubtensor | AdvancedIncSubtensor | FillDiagonal):
-            data = x.owner.inputs[:2]
-        else:
+        known = self.reader.start_evaluation.known
+        if not np.array_equal(
+            interpret(x, {v: known[v] for v in self.model_rvs} | {rv: packed}), expected
+        ):
             return False
-        indices = [other for other in x.owner.inputs if other not in data]
-        return all(map(self.is_affine, data)) and not any(map(self.reads_variable, indices))
+        self.first_spellings &= affine_operand(x, self.model_rvs, FIRST_AFFINE) is rv
+        return True
+
+    def rebuilt(self, x: Variable) -> Form | None:
+        """The form of a matrix that `x` takes apart and puts together again, as `tril` does."""
+        known = self.reader.start_evaluation.known
+        operand = affine_operand(x, self.model_rvs, FIRST_AFFINE + (Mul, TrueDiv, Sub, Join))
+        if operand is None or operand is x or operand.ndim < 2:
+            return None
+        try:
+            form = self.parse(operand)
+        except Obstacle:
+            return None
+        [shape], n = self.reader.at_start([operand.shape]), self.variable.n
+        lower = np.tril(np.random.default_rng(0).integers(1, 2**21, shape)).astype(operand.dtype)
+        generic = {Core.FACTOR: lower, Core.TRANSPOSED_FACTOR: lower.mT}.get(form.core)
+        if generic is None:
+            generic, (scales, own_scales) = lower + lower.mT, self.without_own_scales(form.left)
+            if self.exact and _is_symmetric(form) and not (scales or own_scales):
+                generic[..., range(n), range(n)] = 1.0
+        result = interpret(x, {rv: known[rv] for rv in self.model_rvs} | {operand: generic})
+        is_mirrored = form.core is not Core.MATRIX and np.array_equal(result, generic.mT)
+        if not (is_mirrored or np.array_equal(result, generic)):
+            return None
+        if form.core is Core.MATRIX and not _is_symmetric(form):
+            return None
+        self.first_spellings = False
+        return _transposed(form) if is_mirrored else form
 
 
 def _is_symmetric(form: Form) -> bool:
@@ -225,7 +337,7 @@ def _squared(first: Form, second: Form) -> Form:
         or not same(first.which, second.which)
     ):
         raise Obstacle("it multiplies matrices other than a row-scaled factor and its transpose")
-    return Form(Core.MATRIX, first.which, first.left, second.right)
+    return Form(Core.MATRIX, first.which, first.left, second.right, nugget=first.nugget)
 
 
 def _moved(form: Form, x: Variable) -> Form:

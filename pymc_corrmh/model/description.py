@@ -1,46 +1,102 @@
-"""Read a model into a plain description of what each correlation variable takes part in."""
+"""Read a model into a plain description of what its correlation variables take part in."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from pytensor.graph.basic import Variable
 
-from pymc_corrmh.model.gaussian import GaussianTerm, gaussian_terms
 from pymc_corrmh.model.graph import Obstacle
-from pymc_corrmh.model.parameters import ScalesAndMeans, find_scales_and_means
+from pymc_corrmh.model.multilevel import Multilevel, read_multilevel
+from pymc_corrmh.model.normal_data import NormalData, read_normal_data
 from pymc_corrmh.model.reader import ModelReader
+from pymc_corrmh.model.regression import Regression, read_regression
 from pymc_corrmh.model.variables import CorrelationVariable, is_correlation
 
-PRIORS = "UniformCorrelation, UniformCorrelationCholesky, pm.LKJCorr or pm.LKJCholeskyCov"
+# A kind of reading, and a correlation variable that it has been found wrong for.
+Distrusted = Mapping[tuple[type, CorrelationVariable], Obstacle]
 
 
-class NormalData(NamedTuple):
-    """A correlation variable with the multivariate normal or Student-t terms that use it."""
+class Description(NamedTuple):
+    """A variable may have several readings. The plan takes the one that moves the most."""
 
-    variable: CorrelationVariable
-    terms: list[GaussianTerm]
-    parameters: ScalesAndMeans
+    normal_data: dict[CorrelationVariable, NormalData]
+    multilevels: list[Multilevel]
+    regressions: list[Regression]
+    obstacles: dict[tuple[type, CorrelationVariable], Obstacle]
+    """Why a variable has no reading of some kind."""
+
+
+def movable(
+    reader: ModelReader, matrices: Sequence[CorrelationVariable], named: Sequence[Variable] | None
+) -> list[Variable]:
+    """The free variables that a plan for `matrices` may move. `named` is the user's `vars`."""
+    own = [variable.rv for variable in matrices]
+    rvs = reader.model.free_RVs if named is None else named
+    return [rv for rv in rvs if rv in own or not is_correlation(rv)]
 
 
 def describe(
-    reader: ModelReader, named: Sequence[Variable] | None, recognise: bool
-) -> dict[CorrelationVariable, NormalData | Obstacle | None]:
-    """`named` is the user's `vars`, as free variables."""
-    rvs = [rv for rv in (reader.model.free_RVs if named is None else named) if is_correlation(rv)]
-    if not rvs:
-        place = "The model has" if named is None else "`vars` names"
-        raise ValueError(
-            f"{place} no free correlation variable for CholRowMetropolis to move. "
-            f"Add one made by {PRIORS}."
-        )
-    readings: dict[CorrelationVariable, NormalData | Obstacle | None] = {}
-    for variable in (CorrelationVariable(reader, rv) for rv in rvs):
-        readings[variable] = None
-        if recognise and variable.n > 1:
+    reader: ModelReader,
+    matrices: Sequence[CorrelationVariable],
+    named: Sequence[Variable] | None,
+    distrusted: Distrusted,
+) -> Description:
+    found = Description({}, [], [], dict(distrusted))
+    allowed, obstacles = movable(reader, matrices, named), found.obstacles
+    taken: list[CorrelationVariable] = []
+    for variable in (variable for variable in matrices if variable.n > 1):
+        try:
+            found.normal_data[variable] = read_normal_data(reader, variable, named)
+        except Obstacle as obstacle:
+            obstacles[NormalData, variable] = obstacle
+        if variable not in taken and (Multilevel, variable) not in obstacles:
             try:
-                terms = gaussian_terms(reader, variable)
-                parameters = find_scales_and_means(reader, variable, terms, named)
-                readings[variable] = NormalData(variable, terms, parameters)
+                found.multilevels.append(read_multilevel(reader, variable, matrices, allowed))
+                taken += found.multilevels[-1].matrices
             except Obstacle as obstacle:
-                readings[variable] = obstacle
-    return readings
+                obstacles[Multilevel, variable] = obstacle
+
+    candidates = [
+        reading
+        for variable, reading in found.normal_data.items()
+        if reading.exact
+        and variable not in taken
+        and not {(NormalData, variable), (Regression, variable)} & {*obstacles}
+    ]
+    for readings in _sharing_variables(reader, candidates):
+        if any(_has_more_to_move(reader, reading, allowed) for reading in readings):
+            try:
+                regression = read_regression(reader, readings, allowed)
+            except Obstacle as obstacle:
+                obstacles |= {(Regression, reading.variable): obstacle for reading in readings}
+                continue
+            moved = {*regression.coefficients, *(regression.imputed * regression.imputed_move)}
+            means = {mean.rv for reading in readings for mean in reading.parameters.means}
+            if moved > means:
+                found.regressions.append(regression)
+    return found
+
+
+def _in_residuals(reader: ModelReader, reading: NormalData) -> set[Variable]:
+    return set(reader.free_variables_in([x for t in reading.terms for x in (t.value, t.mean)]))
+
+
+def _has_more_to_move(
+    reader: ModelReader, reading: NormalData, allowed: Collection[Variable]
+) -> bool:
+    means = {mean.rv for mean in reading.parameters.means}
+    return any(rv in allowed for rv in _in_residuals(reader, reading) - means)
+
+
+def _sharing_variables(
+    reader: ModelReader, readings: Sequence[NormalData]
+) -> list[list[NormalData]]:
+    """Group the readings of observed data whose means have variables in common."""
+    groups: list[tuple[set[Variable], list[NormalData]]] = []
+    for reading in readings:
+        variables, members = _in_residuals(reader, reading), [reading]
+        if not all(term.rv in reader.model.free_RVs for term in reading.terms):
+            for its_variables, its_members in (g for g in groups if g[0] & variables):
+                variables, members = variables | its_variables, its_members + members
+            groups = [*(g for g in groups if not g[0] & variables), (variables, members)]
+    return [members for _, members in groups]

@@ -1,10 +1,18 @@
-"""The priors that the informed kernels evaluate themselves, as `numerics.priors` coefficients."""
+"""The priors that kernels evaluate themselves, as `numerics.priors` coefficients, and their ranges."""
 
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.scalar.basic import Abs, Add, Exp, Mul, Reciprocal, Sqrt, TrueDiv
+from pytensor.scalar.math import Softplus
 
+from pymc_corrmh._compat import IntervalTransform, LogOddsTransform, LogTransform, SimplexTransform
+from pymc_corrmh.model.graph import MOVEMENT, Obstacle, moved_input, operation
+from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.numerics.priors import (
     ABSOLUTE,
     CENTRE,
@@ -56,3 +64,41 @@ FAMILIES: dict[type, Callable[..., Coefficients]] = {
         LOG_PRECISION: sigma**-2,
     },
 }
+
+
+def bounds(reader: ModelReader, rv: Variable) -> list[Variable]:
+    """The two ends of the range of the variable's transform."""
+    transform = reader.model.rvs_to_transforms[rv]
+    if transform is None:
+        ends = -np.inf, np.inf
+    elif isinstance(transform, LogTransform):
+        ends = 0.0, np.inf
+    elif isinstance(transform, LogOddsTransform):
+        ends = 0.0, 1.0
+    elif isinstance(transform, IntervalTransform):
+        ends = transform.get_a_and_b(rv.owner.inputs)[:2]
+    else:
+        raise Obstacle("its transform ties its entries together")
+    return [pt.as_tensor(end) for end in ends]
+
+
+def is_positive(reader: ModelReader, x: Variable) -> bool:
+    """Whether an op, a transform or a prior rules out negative values of `x`."""
+    if x not in reader.model.free_RVs:
+        op = operation(x)
+        if isinstance(op, (*MOVEMENT, Reciprocal, Mul, TrueDiv, Add)):
+            operands = [moved_input(x)] if isinstance(op, MOVEMENT) else x.owner.inputs
+            return all(is_positive(reader, operand) for operand in operands)
+        is_fixed = not reader.free_variables_in([x])
+        return isinstance(op, Exp | Sqrt | Abs | Softplus) or (
+            is_fixed and reader.at_start([x])[0].min() >= 0
+        )
+    try:
+        ends = bounds(reader, x)[:1]
+    except Obstacle:
+        return isinstance(reader.model.rvs_to_transforms[x], SimplexTransform)
+    if family := FAMILIES.get(type(x.owner.op)):
+        parameters = [p.astype("float64") for p in x.owner.op.dist_params(x.owner)]
+        ends.append(pt.as_tensor(family(*parameters).get(LOWER, -np.inf)))
+    fixed = [end for end in ends if not reader.free_variables_in([end])]
+    return any(end.min() >= 0 for end in reader.at_start(fixed))

@@ -1,82 +1,165 @@
 """Find the multivariate normal and Student-t terms of a correlation variable."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.scalar.basic import Second
-from pytensor.tensor.random.type import RandomType
 
-from pymc_corrmh._compat import PartialObservedRV
-from pymc_corrmh.model.covariance import read_covariance
-from pymc_corrmh.model.graph import Obstacle, moved_input, operation, sources, unwrapped
+from pymc_corrmh._compat import CustomDistRV, CustomSymbolicDistRV, PartialObservedRV, RandomWalkRV
+from pymc_corrmh.model.covariance import Covariance, read_covariance
+from pymc_corrmh.model.graph import Obstacle, moved_input, operation, unwrapped
+from pymc_corrmh.model.lowering import inlined
+from pymc_corrmh.model.quadratic_forms import Law, laws_in_logp
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.variables import CorrelationVariable
 
+PLAIN = (pm.MvNormal.rv_type, pm.MvStudentT.rv_type)
 
-class GaussianTerm(NamedTuple):
-    """The graphs of one term. All broadcast against the batch of `value`."""
+
+@dataclass(frozen=True, eq=False)
+class GaussianTerm:
+    """The graphs of a term of the model, or of a part of it. All broadcast against `value`."""
 
     rv: Variable
     value: Variable
     mean: Variable
-    scale: Variable
-    which: Variable
-    """The position in the correlation variable of each observation's matrix, or FOREIGN."""
     nu: Variable | None
+    covariance: Covariance
+
+    @property
+    def scale(self) -> Variable:
+        return self.covariance.scale
+
+    @property
+    def which(self) -> Variable:
+        """The position in the correlation variable of each observation's matrix, or FOREIGN."""
+        return self.covariance.which
+
+    @property
+    def parts(self) -> dict[str, Variable]:
+        parts = {name: getattr(self, name) for name in ("value", "mean", "scale", "which", "nu")}
+        return {name: graph for name, graph in parts.items() if graph is not None}
 
 
-def gaussian_terms(reader: ModelReader, variable: CorrelationVariable) -> list[GaussianTerm]:
-    """Read every term that depends on the variable, or raise an Obstacle."""
-    terms = reader.terms_reading(variable.rv)
-    if not terms:
-        raise Obstacle("nothing depends on it")
-    return [_read_term(reader, variable, term) for term in terms]
+def read_term(
+    reader: ModelReader, variable: CorrelationVariable, rv: Variable
+) -> list[GaussianTerm]:
+    """Read a term that depends on the variable, or raise an Obstacle."""
+    model, exact, plain = reader.model, True, False
+    if rv in model.potentials:
+        laws, exact = laws_in_logp(rv), False
+        refusal = f"the Potential {rv.name!r} depends on it"
+    else:
+        if any(model.rvs_to_transforms.get(output) is not None for output in rv.owner.outputs):
+            if type(rv.owner.op) in PLAIN:
+                raise Obstacle(f"{rv.name!r} depends on it and has a transform")
+            raise Obstacle(f"{rv.name!r} depends on it and is no MvNormal or MvStudentT")
+        distribution, value = _distribution_and_value(model, rv)
+        plain = type(distribution.owner.op) in PLAIN
+        if isinstance(distribution.owner.op, CustomDistRV):
+            laws, exact = laws_in_logp(pm.logp(distribution, value)), False
+        else:
+            laws = _laws(reader, variable, distribution, value)
+            exact = plain or _is_all_in_laws(reader, distribution, laws)
+        refusal = f"{rv.name!r} depends on it and is no MvNormal or MvStudentT"
+    laws = [law for law in laws if variable.rv in reader.free_variables_in(law.graphs)]
+    if not laws:
+        raise Obstacle(refusal)
+    return [_term(reader, variable, rv, law, exact, plain) for law in laws]
 
 
-def _read_term(reader: ModelReader, variable: CorrelationVariable, rv: Variable) -> GaussianTerm:
-    model = reader.model
-    if rv not in model.basic_RVs:
-        raise Obstacle(f"the Potential {rv.name!r} depends on it")
-    distribution, value = _distribution_and_value(model, rv)
+def _is_all_in_laws(reader: ModelReader, distribution: Variable, laws: list[Law]) -> bool:
+    """Whether the rest of the term, such as the start of a walk, is free of the laws' parameters."""
     op = distribution.owner.op
-    if type(op) not in (pm.MvNormal.rv_type, pm.MvStudentT.rv_type):
-        raise Obstacle(f"{rv.name!r} depends on it and is no MvNormal or MvStudentT")
-    if any(model.rvs_to_transforms.get(output) is not None for output in rv.owner.outputs):
-        raise Obstacle(f"{rv.name!r} depends on it and has a transform")
-    *nu, mean, covariance = op.dist_params(distribution.owner)
+    if isinstance(op, CustomSymbolicDistRV):
+        return _is_all_in_laws(reader, inlined(distribution), laws)
+    if not isinstance(op, RandomWalkRV) or len(laws) != 1:
+        return True
+    start, steps = (set(reader.free_variables_in([x])) for x in distribution.owner.inputs[:2])
+    return not start & steps
+
+
+def _laws(
+    reader: ModelReader, variable: CorrelationVariable, distribution: Variable, value: Variable
+) -> list[Law]:
+    """Laws whose densities multiply to that of `value`, as far as that depends on `variable`."""
+    node, op = distribution.owner, distribution.owner.op
+
+    def reads_variable(x: Variable) -> bool:
+        return variable.rv in reader.free_variables_in([x])
+
+    if type(op) in PLAIN:
+        *nu, mean, covariance = op.dist_params(node)
+        size = op.size_param(node)
+        batch = size if isinstance(size.type, pt.TensorType) else None
+        return [Law(value, mean, covariance, nu[0] if nu else None, batch)]
+    if isinstance(op, CustomSymbolicDistRV):
+        return _laws(reader, variable, inlined(distribution), value)
+    if isinstance(op, RandomWalkRV) and op.ndim_supp == 2:
+        steps = pt.moveaxis(value, -2, 0)
+        parts = zip(node.inputs[:2], (steps[:1], steps[1:] - steps[:-1]), strict=True)
+        found = [_laws(reader, variable, law, x) for law, x in parts if reads_variable(law)]
+        # The innovations' own size is that of a forward draw, and no part of the density.
+        return [law._replace(batch=None) for laws in found for law in laws] if all(found) else []
+    if type(op) is pm.MatrixNormal.rv_type:
+        mean, rows, columns = op.dist_params(node)
+        if reads_variable(rows):
+            value, mean, rows, columns = value.mT, mean.mT, columns, rows
+        # PyMC reads only the lower triangles.
+        whitener, columns = pt.linalg.inv(pt.tril(rows)), pt.tril(columns)
+        covariance = (columns @ columns.mT)[..., None, :, :]
+        return [Law(whitener @ value, whitener @ mean, covariance, None, None)]
+    return []
+
+
+def _term(
+    reader: ModelReader,
+    variable: CorrelationVariable,
+    rv: Variable,
+    law: Law,
+    exact: bool,
+    plain: bool,
+) -> GaussianTerm:
     try:
-        which, scale = read_covariance(covariance, variable, set(model.basic_RVs))
+        covariance = read_covariance(law.covariance, variable, reader)
     except Obstacle as reason:
         raise Obstacle(f"the covariance of {rv.name!r} is not plain: {reason}") from None
+    first = covariance.first_spellings and plain and exact
+    covariance = covariance._replace(exact=covariance.exact and exact, first_spellings=first)
+    mean = law.mean
     # PyMC broadcasts the mean against the covariance, which would hide a plain vector.
     if isinstance(operation(unwrapped(mean)), Second):
         mean = moved_input(unwrapped(mean))
-    term = GaussianTerm(rv, value, pt.atleast_1d(mean), scale, which, nu[0] if nu else None)
+    term = GaussianTerm(rv, law.value, pt.atleast_1d(mean), law.nu, covariance)
 
-    for part, graph in zip(term._fields[1:], term[1:], strict=True):
-        if graph is None:
-            continue
+    for part, graph in term.parts.items():
         if variable.rv in reader.free_variables_in([graph]):
             raise Obstacle(f"the {part} of {rv.name!r} depends on it")
-        inputs = sources(model.replace_rvs_by_values([graph]))
-        if any(isinstance(x.type, RandomType) for x in inputs):
+        if reader.is_random([graph]):
             raise Obstacle(f"the {part} of {rv.name!r} is random but no variable of the model")
-    expected, given = reader.at_start([_shape(distribution, mean, covariance, nu), value.shape])
-    if given[-1] != variable.n or not np.array_equal(np.broadcast_shapes(expected, given), given):
+    shapes = [law.value.shape, law.mean.shape, law.covariance.shape[:-1]]
+    shapes += [] if law.nu is None else [law.nu[..., None].shape]
+    shapes += [] if law.batch is None else [pt.concatenate([law.batch, [1]])]
+    given, *expected = map(tuple, reader.at_start(shapes))
+    if given[-1] != variable.n or np.broadcast_shapes(given, *expected) != given:
         raise Obstacle(f"the shape of {rv.name!r} is not that of its value")
+    if (nugget := covariance.nugget) is not None:
+        # A stand-in must not change with what the move changes.
+        moving = reader.free_variables_in([variable.rv, term.mean, term.scale])
+        if nugget.ndim - sum(nugget.type.broadcastable[:-2]) != 2 or (
+            set(moving) & set(reader.free_variables_in([nugget]))
+        ):
+            return replace(term, covariance=covariance._replace(nugget=None))
     return term
 
 
-def _shape(rv: Variable, mean: Variable, covariance: Variable, nu: list[Variable]) -> Variable:
-    """The shape of `rv`, without drawing it."""
-    size = rv.owner.op.size_param(rv.owner)
-    parts = [mean, covariance[..., 0], *(x[..., None] for x in nu)]
-    if isinstance(size.type, pt.TensorType):
-        parts.append(pt.zeros((*size, 1)))
-    return pt.add(*parts).shape
+def is_imputed(reader: ModelReader, rv: Variable) -> bool:
+    """Whether PyMC made this free variable for the missing entries of some data."""
+    stem, is_unobserved = rv.name.removesuffix("_unobserved"), rv.name.endswith("_unobserved")
+    return is_unobserved and any(x.name == f"{stem}_observed" for x in reader.model.observed_RVs)
 
 
 def _distribution_and_value(model: pm.Model, rv: Variable) -> tuple[Variable, Variable]:

@@ -11,24 +11,43 @@ from pymc_corrmh.model.gaussian import GaussianTerm
 from pymc_corrmh.model.reader import Cached, ModelReader
 from pymc_corrmh.model.vectors import FreeVectors
 from pymc_corrmh.moves.informed.strata import Stratum
+from pymc_corrmh.numerics.linalg import cholesky, invert_lower
 
 # A free scale or mean of a term, and the graph of the positions of its entries.
 Use = tuple[FreeVectors, Variable] | None
 
 
 def strata_of(
-    reader: ModelReader, term: GaussianTerm, scale: Use, mean: Use
+    reader: ModelReader, term: GaussianTerm, scale: Use, mean: Use, nu_moves: bool
 ) -> Cached[list[Stratum]]:
+    """If `nu_moves`, the caller fills in nu."""
+    nugget = term.covariance.nugget
     graphs = [
         term.value,
         term.which,
         scale[1] if scale else term.scale,
         mean[1] if mean else term.mean,
-        pt.constant(np.inf) if term.nu is None else term.nu,
+        pt.constant(np.inf) if term.nu is None or nu_moves else term.nu,
+        pt.constant(0.0) if nugget is None or term.nu is not None else nugget,
     ]
-    latent = term.rv in reader.model.free_RVs
+    latent = bool(reader.free_variables_in([term.value]))
     group = partial(_group, scale and scale[0], mean and mean[0], term.nu is not None, latent)
     return Cached(reader, graphs, group)
+
+
+def _without_nugget(residuals: np.ndarray, nugget: np.ndarray) -> np.ndarray:
+    """Shrink the rows until their covariance has lost `nugget`, or half of itself if that is less."""
+    rows = residuals.reshape(-1, n := residuals.shape[-1])
+    lower = cholesky(rows.T @ rows / len(rows))
+    if not lower[-1, -1] > 0.0:
+        return residuals
+    inverse = invert_lower(lower)
+    shares, turn = np.linalg.eigh(
+        inverse @ np.broadcast_to(nugget.reshape(nugget.shape[-2:]), (n, n)) @ inverse.T
+    )
+    return residuals @ (
+        inverse.T @ (turn * np.sqrt(1.0 - shares.clip(-1.0, 0.5))) @ turn.T @ lower.T
+    )
 
 
 def _group(
@@ -41,9 +60,13 @@ def _group(
     scale: np.ndarray,
     mean: np.ndarray,
     nu: np.ndarray,
+    nugget: np.ndarray,
 ) -> list[Stratum]:
     batch, n = value.shape[:-1], value.shape[-1]
     value = value.astype(np.float64)
+    if nugget.any():
+        centre = value.reshape(-1, n).mean(axis=0) if free_mean else mean
+        value = centre + _without_nugget(value - centre, nugget)
     units, slots = np.ones((1, n)), np.zeros((), int)
     unit_rows = np.zeros((), int)
     if free_scale and np.any(free_scale.rows_of(scale) != which):

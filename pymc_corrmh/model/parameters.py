@@ -5,16 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.scalar.basic import Add
 
-from pymc_corrmh._compat import IntervalTransform, LogOddsTransform, LogTransform
 from pymc_corrmh.model.covariance import FOREIGN
-from pymc_corrmh.model.families import FAMILIES
+from pymc_corrmh.model.families import bounds, is_positive
 from pymc_corrmh.model.gaussian import GaussianTerm
-from pymc_corrmh.model.graph import MOVEMENT, Obstacle, moved_alike, moved_input, operation
+from pymc_corrmh.model.graph import (
+    MOVEMENT,
+    Obstacle,
+    moved_alike,
+    moved_input,
+    operation,
+    unwrapped,
+)
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.variables import CorrelationVariable
-from pymc_corrmh.numerics.priors import LOWER
 
 
 class VectorParameter(NamedTuple):
@@ -25,7 +31,7 @@ class VectorParameter(NamedTuple):
     """Each row holds the positions of one vector in the flattened variable."""
     matrices: np.ndarray
     """For scales, the matrix that each vector belongs to."""
-    positions: dict[Variable, Variable]
+    positions: dict[GaussianTerm, Variable]
     """For each term that uses it, the term's scale or mean with positions in place of entries."""
     other_terms: list[Variable]
     """What else depends on it, besides its own prior."""
@@ -36,22 +42,6 @@ class ScalesAndMeans(NamedTuple):
     means: list[VectorParameter]
     refused: dict[Variable, str]
     """Why each of the other free scales and means stays with PyMC."""
-
-
-def bounds(reader: ModelReader, rv: Variable) -> list[Variable]:
-    """The two ends of the range of the variable's transform."""
-    transform = reader.model.rvs_to_transforms[rv]
-    if transform is None:
-        ends = -np.inf, np.inf
-    elif isinstance(transform, LogTransform):
-        ends = 0.0, np.inf
-    elif isinstance(transform, LogOddsTransform):
-        ends = 0.0, 1.0
-    elif isinstance(transform, IntervalTransform):
-        ends = transform.get_a_and_b(rv.owner.inputs)[:2]
-    else:
-        raise Obstacle("its transform ties its entries together")
-    return [pt.as_tensor(end) for end in ends]
 
 
 def find_scales_and_means(
@@ -86,10 +76,10 @@ class _Finder:
         self.free_scales = False
 
     def candidates(self, role: str) -> list[VectorParameter]:
-        uses: dict[Variable, dict[Variable, Variable]] = {}
+        uses: dict[Variable, dict[GaussianTerm, Variable]] = {}
         for term in self.terms:
             if (traced := self.trace(getattr(term, role))) is not None:
-                uses.setdefault(traced[0], {})[term.rv] = traced[1]
+                uses.setdefault(traced[0], {})[term] = traced[1]
         found = []
         for rv, positions in uses.items():
             if self.named is None or rv in self.named:
@@ -109,23 +99,25 @@ class _Finder:
         return traced[0], moved_alike(x, traced[1])
 
     def admit(
-        self, rv: Variable, role: str, positions: dict[Variable, Variable]
+        self, rv: Variable, role: str, positions: dict[GaussianTerm, Variable]
     ) -> VectorParameter:
         reader = self.reader
         if not rv.dtype.startswith("float"):
             raise Obstacle("it is discrete")
         ends = bounds(reader, rv)
-        if role == "scale" and not self.is_positive(rv, ends[0]):
+        if role == "scale" and not is_positive(reader, rv):
             raise Obstacle("it may be negative")
         other_terms = self.other_terms(rv, role, positions)
+        if rv in reader.terms_reading(self.variable.rv):
+            raise Obstacle(f"its prior depends on {self.variable.name!r}")
         for other in reader.free_variables_in(ends):
             if any(other in reader.free_variables_in([t.mean, t.scale]) for t in self.terms):
                 raise Obstacle(f"its bounds depend on {other.name!r}")
 
         found = []
-        for term in (term for term in self.terms if term.rv in positions):
-            self.require_fixed([positions[term.rv], term.which], "its grouping")
-            where, which = reader.at_start([positions[term.rv], term.which])
+        for term in (term for term in self.terms if term in positions):
+            self.require_fixed([positions[term], term.which], "its grouping")
+            where, which = reader.at_start([positions[term], term.which])
             if np.any(which == FOREIGN):
                 raise Obstacle(f"{term.rv.name!r} has other matrices too")
             if where.shape[-1] != self.variable.n:
@@ -154,27 +146,60 @@ class _Finder:
         if varying := self.reader.free_variables_in(graphs):
             raise Obstacle(f"{what} depends on {varying[0].name!r}")
 
-    def is_positive(self, rv: Variable, lower: Variable) -> bool:
-        """Whether its transform or its prior rules out negative values."""
-        ends = [lower]
-        if family := FAMILIES.get(type(rv.owner.op)):
-            parameters = [x.astype("float64") for x in rv.owner.op.dist_params(rv.owner)]
-            ends.append(pt.as_tensor(family(*parameters).get(LOWER, -np.inf)))
-        fixed = [end for end in ends if not self.reader.free_variables_in([end])]
-        return any(end.min() >= 0 for end in self.reader.at_start(fixed))
-
     def other_terms(
-        self, rv: Variable, role: str, positions: dict[Variable, Variable]
+        self, rv: Variable, role: str, positions: dict[GaussianTerm, Variable]
     ) -> list[Variable]:
         """The terms beyond its prior that must enter the acceptance ratio."""
         for term in self.terms:
-            parts = term._asdict() | {"rv": None} | ({role: None} if term.rv in positions else {})
-            if rv in self.reader.free_variables_in([x for x in parts.values() if x is not None]):
+            parts = [x for part, x in term.parts.items() if part != role or term not in positions]
+            if rv in self.reader.free_variables_in(parts):
                 raise Obstacle(f"it enters {term.rv.name!r} in another way too")
-        others = [term for term in self.reader.terms_reading(rv) if term not in positions]
+        covered = self.reader.terms_reading(self.variable.rv)
+        others = [term for term in self.reader.terms_reading(rv) if term not in covered]
         for term in others:
             # Another likelihood is better served by NUTS, unless the user asks otherwise.
             is_rv = term in self.reader.model.basic_RVs
             if term is self.variable.rv or (is_rv and self.named is None):
                 raise Obstacle(f"{term.name!r} depends on it too")
         return others
+
+
+class FreeNu(NamedTuple):
+    """A free variable that is, but for a constant `shift`, the nu of `terms` and nothing else."""
+
+    rv: Variable
+    shift: float
+    terms: list[GaussianTerm]
+
+
+def find_free_nus(
+    reader: ModelReader, terms: Sequence[GaussianTerm], allowed: Collection[Variable]
+) -> list[FreeNu]:
+    found = []
+    for rv in reader.free_variables_in([term.nu for term in terms if term.nu is not None]):
+        users = [t for t in terms if rv in reader.free_variables_in([*t.parts.values()])]
+        others = [x for term in users for part, x in term.parts.items() if part != "nu"]
+        shifts = {None if term.nu is None else _shift(term.nu, rv) for term in users}
+        if (
+            rv in allowed
+            and reader.size(rv) == 1
+            and rv.dtype.startswith("float")
+            and set(reader.terms_reading(rv)) == {term.rv for term in users}
+            and rv not in reader.free_variables_in(others)
+            and len(shifts) == 1
+            and (shift := shifts.pop()) is not None
+        ):
+            found.append(FreeNu(rv, shift, users))
+    return found
+
+
+def _shift(x: Variable, rv: Variable) -> float | None:
+    """The constant c for which `x` is rv + c."""
+    x = unwrapped(x)
+    if x is rv:
+        return 0.0
+    if isinstance(operation(x), Add) and len(operands := [*map(unwrapped, x.owner.inputs)]) == 2:
+        for same, other in (operands, operands[::-1]):
+            if same is rv and isinstance(other, Constant) and other.data.size == 1:
+                return float(other.data.item())
+    return None

@@ -11,9 +11,12 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.type import RandomType
 
 from pymc_corrmh._compat import replace_rvs_by_values, transformed_conditional_logp
-from pymc_corrmh.model.graph import interpreter, sources
+from pymc_corrmh.model.dependence import sources
+from pymc_corrmh.model.evaluation import Evaluation, interpreter
+from pymc_corrmh.model.lowering import plain_model
 
 Point = dict[str, np.ndarray]
 Built = TypeVar("Built")
@@ -23,8 +26,14 @@ class ModelReader:
     """Answers what depends on what. A term is a random variable or a Potential."""
 
     def __init__(self, model: pm.Model, start: Point, compile_kwargs: Mapping[str, Any]) -> None:
-        self.model, self.start, self.compile_kwargs = model, start, compile_kwargs
+        self.model, self.start, self.compile_kwargs = plain_model(model), start, compile_kwargs
+        self._twins = dict(zip(model.free_RVs, self.model.free_RVs, strict=True))
+        self.rvs = set(self.model.basic_RVs)
         self.caches: list[Cached] = []
+
+    def own(self, rvs: Sequence[Variable]) -> list[Variable]:
+        """The reader's free variables for those of the user's model."""
+        return [self._twins[rv] for rv in rvs]
 
     def forget_data(self) -> None:
         """Read the data again at their next use, in case an array was changed in place."""
@@ -32,10 +41,20 @@ class ModelReader:
             cache.forget()
 
     @cached_property
-    def _sources_of_terms(self) -> dict[Variable, set[Variable]]:
+    def logps(self) -> dict[Variable, Variable]:
+        """The model's own log density of each term, as a graph of the value variables."""
         terms = self.model.basic_RVs + self.model.potentials
-        logps = self.model.logp(terms, sum=False)
-        return {term: sources([logp]) for term, logp in zip(terms, logps, strict=True)}
+        return dict(zip(terms, self.model.logp(terms, sum=False), strict=True))
+
+    @cached_property
+    def _sources_of_terms(self) -> dict[Variable, set[Variable]]:
+        return {term: sources([logp]) for term, logp in self.logps.items()}
+
+    @cached_property
+    def natural_values(self) -> dict[Variable, Variable]:
+        """Each random variable as a graph of the value variables."""
+        rvs = self.model.basic_RVs
+        return dict(zip(rvs, self.model.replace_rvs_by_values(rvs), strict=True))
 
     def terms_reading(self, rv: Variable) -> list[Variable]:
         """The other terms whose log density depends on `rv`."""
@@ -43,25 +62,63 @@ class ModelReader:
         found = self._sources_of_terms.items()
         return [term for term, inputs in found if value in inputs and term is not rv]
 
+    def read_by(self, term: Variable) -> list[Variable]:
+        """The free variables on which the log density of `term` depends."""
+        return self._free_among(self._sources_of_terms[term])
+
+    def inputs_of(self, graphs: Sequence[Variable]) -> set[Variable]:
+        """The value variables, data and random generators that the graphs read."""
+        return sources(self.natural_values.get(x, x) for x in sources(graphs, self.rvs))
+
     def free_variables_in(self, graphs: Sequence[Variable]) -> list[Variable]:
         """The free variables that the graphs read, directly or through a transform's bounds."""
-        inputs = sources(self.model.replace_rvs_by_values(graphs))
+        return self._free_among(self.inputs_of(graphs))
+
+    def is_random(self, graphs: Sequence[Variable]) -> bool:
+        """Whether the graphs draw something that is no variable of the model, as minibatches do."""
+        return any(isinstance(x.type, RandomType) for x in self.inputs_of(graphs))
+
+    def _free_among(self, inputs: set[Variable]) -> list[Variable]:
         return [rv for rv in self.model.free_RVs if self.model.rvs_to_values[rv] in inputs]
+
+    def evaluation(self, point: Point) -> Evaluation:
+        """Evaluates graphs of the random variables, or of their values, at `point`."""
+        values = self.model.value_vars
+        evaluate = Evaluation({x: np.asarray(point[x.name], x.dtype) for x in values})
+        for rv, graph in self.natural_values.items():
+            evaluate.known[rv] = evaluate(graph)
+        return evaluate
+
+    @cached_property
+    def start_evaluation(self) -> Evaluation:
+        return self.evaluation(self.start)
+
+    def finish_reading(self) -> None:
+        """Free the arrays that reading has left behind."""
+        self.__dict__.pop("start_evaluation", None)
 
     def at_start(self, graphs: Sequence[Variable]) -> list[np.ndarray]:
         """Evaluate the graphs at the initial point."""
-        return self.interpret(self.model.replace_rvs_by_values(graphs)).bind(self.start)()
+        return [np.asarray(self.start_evaluation(graph)) for graph in graphs]
+
+    def size(self, rv: Variable) -> int:
+        return self.at_start([rv])[0].size
 
     def near_start(self, graphs: Sequence[Variable]) -> list[np.ndarray]:
         """Evaluate the graphs just off the initial point, where entries are not equal by chance."""
+        return [np.asarray(x) for x in map(self.evaluation(self.nudged(self.start)), graphs)]
+
+    def nudged(self, point: Point) -> Point:
         rng = np.random.default_rng(0)
-        point = {name: x + 1e-3 * rng.random(np.shape(x)) for name, x in self.start.items()}
-        return self.interpret(self.model.replace_rvs_by_values(graphs)).bind(point)()
+        return {
+            name: (x + 1e-3 * rng.random(x.shape)).astype(x.dtype) if x.dtype.kind == "f" else x
+            for name, x in ((name, np.asarray(x)) for name, x in point.items())
+        }
 
     def interpret(self, outputs: list[Variable]) -> "PointFunction":
         """Like `compile`, for what runs so seldom that compiling costs more than it saves."""
         values = self._values_in(outputs)
-        return PointFunction(interpreter(values, outputs) if outputs else list, values)
+        return PointFunction(interpreter(values, outputs), values)
 
     def _values_in(self, outputs: list[Variable]) -> list[Variable]:
         used = set(graph_inputs(outputs))
@@ -70,6 +127,7 @@ class ModelReader:
     def compile(self, inputs: Sequence[Variable], outputs: Any) -> "PointFunction":
         """Compile a function of `inputs`, and of whichever value variables the outputs need."""
         values = self._values_in(outputs if isinstance(outputs, list) else [outputs])
+        values = [value for value in values if value not in inputs]
         options = {"on_unused_input": "ignore", **self.compile_kwargs}
         with self.model:
             function = pm.compile([*inputs, *values], outputs, **options)

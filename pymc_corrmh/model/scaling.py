@@ -11,10 +11,11 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 
 from pymc_corrmh._compat import INDEXING, indexed_axes, new_axis_moved_last
+from pymc_corrmh.model.evaluation import interpret
 from pymc_corrmh.model.graph import (
     UNCHANGED,
     Obstacle,
-    interpret,
+    is_number,
     moved_input,
     operation,
     unwrapped,
@@ -40,16 +41,20 @@ def same(first: Variable, second: Variable) -> bool:
     return first.ndim == second.ndim and equal_computations([first], [second])
 
 
+def divisor(vector: Variable) -> Variable | None:
+    """The v for which `vector` is 1 / v."""
+    is_reciprocal = isinstance(operation(vector), TrueDiv) and is_number(vector.owner.inputs[0], 1)
+    return unwrapped(vector.owner.inputs[1]) if is_reciprocal else None
+
+
 def cancelled(vectors: Product) -> Product:
     """The same product, without any pair v and 1 / v."""
     for i, vector in enumerate(vectors):
-        if isinstance(operation(vector), TrueDiv):
-            one, divisor = map(unwrapped, vector.owner.inputs)
+        if (inverse := divisor(vector)) is not None:
             rest = vectors[:i] + vectors[i + 1 :]
-            if isinstance(one, Constant) and one.ndim == 0 and one.data == 1:
-                for j, other in enumerate(rest):
-                    if same(divisor, other):
-                        return cancelled(rest[:j] + rest[j + 1 :])
+            for j, other in enumerate(rest):
+                if same(inverse, other):
+                    return cancelled(rest[:j] + rest[j + 1 :])
     return vectors
 
 

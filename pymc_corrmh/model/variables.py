@@ -6,12 +6,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
 
 from pymc_corrmh import _compat
 from pymc_corrmh.checks.arguments import positive_numbers
 from pymc_corrmh.distributions import UniformCorrelationCholeskyRV, UniformCorrelationRV
 from pymc_corrmh.model import codecs
-from pymc_corrmh.model.graph import interpret
+from pymc_corrmh.model.dependence import sources
+from pymc_corrmh.model.evaluation import interpret
 from pymc_corrmh.model.reader import Cached, ModelReader, Point
 from pymc_corrmh.transforms import CorrelationCholeskyTransform, CorrelationTransform
 
@@ -49,6 +51,7 @@ class CorrelationVariable:
 
     def __init__(self, reader: ModelReader, rv: Variable) -> None:
         self.rv, self.name = rv, rv.name
+        self._model_rvs = reader.rvs
         self.value = reader.model.rvs_to_values[rv]
         self.layout, default_transform = KINDS[type(rv.owner.op)]
         transform = reader.model.rvs_to_transforms[rv]
@@ -101,7 +104,19 @@ class CorrelationVariable:
 
     def own_terms(self, scales: Variable) -> list[Variable]:
         """The log prior of the scales, if the variable holds them."""
-        return [pm.logp(self.scale_prior, scales[0])] if self.holds_scales else []
+        if not self.holds_scales:
+            return []
+        # `pm.logp` may clone the graph, after which the model's variables would be strangers in it.
+        parents = list(sources(self.scale_prior.owner.inputs, self._model_rvs) & self._model_rvs)
+        holes = [parent.type() for parent in parents]
+        prior = graph_replace(
+            self.scale_prior, dict(zip(parents, holes, strict=True)), strict=False
+        )
+        hole = pt.tensor(dtype=scales.dtype, shape=(self.n,))
+        filled = dict(
+            zip([hole, *holes], [pt.specify_shape(scales[0], self.n), *parents], strict=True)
+        )
+        return [graph_replace(pm.logp(prior, hole), filled, strict=False)]
 
     def read(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """New arrays of the factors and scales at `point`."""
@@ -118,6 +133,7 @@ class CorrelationVariable:
             )
         return factors, scales
 
-    def encode(self, factors: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        """The value to put in the point."""
+    def encode(self, factors: np.ndarray, scales: np.ndarray | None) -> np.ndarray:
+        """The value to put in the point. Only a variable that holds scales needs them."""
+        scales = np.ones(factors.shape[:2]) if scales is None else scales
         return self.codec.encode(factors, scales).reshape(self._shape).astype(self.value.dtype)

@@ -1,4 +1,4 @@
-"""Read and write the free scales or means, and tabulate their priors."""
+"""Read and write free scales, means and coefficients, and tabulate their priors."""
 
 from collections.abc import Collection, Sequence
 from functools import partial
@@ -8,9 +8,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_corrmh.model.codecs import Bounded
-from pymc_corrmh.model.families import FAMILIES
-from pymc_corrmh.model.parameters import VectorParameter, bounds
+from pymc_corrmh.model.families import FAMILIES, bounds
+from pymc_corrmh.model.graph import Obstacle
 from pymc_corrmh.model.reader import Cached, ModelReader, Point
+from pymc_corrmh.model.variables import CorrelationVariable
 from pymc_corrmh.numerics.priors import LOWER, UPPER, flat_priors
 
 
@@ -20,6 +21,26 @@ def has_closed_form(reader: ModelReader, prior: Variable, moved: Collection[Vari
         return False
     parameters = prior.owner.op.dist_params(prior.owner)
     return not any(rv in moved for rv in reader.free_variables_in(parameters))
+
+
+def is_tabulated(reader: ModelReader, rv: Variable, moved: Collection[Variable]) -> bool:
+    """Whether `FreeVectors` can hold the variable with its exact prior while `moved` change."""
+    return has_fixed_bounds(reader, rv, moved) and has_closed_form(reader, rv, moved)
+
+
+def has_fixed_bounds(reader: ModelReader, rv: Variable, moved: Collection[Variable]) -> bool:
+    try:
+        return not any(other in moved for other in reader.free_variables_in(bounds(reader, rv)))
+    except Obstacle:
+        return False
+
+
+def own_scale_table(
+    reader: ModelReader, variable: CorrelationVariable, exact: bool
+) -> Cached[np.ndarray]:
+    """The prior of the scales inside pm.LKJCholeskyCov."""
+    n, positive = variable.n, [pt.constant(0.0), pt.constant(np.inf)]
+    return prior_table(reader, variable.scale_prior, np.arange(n), (n,), exact, positive)
 
 
 def prior_table(
@@ -57,12 +78,17 @@ def _tabulate(
 
 
 class FreeVectors:
-    """A parameter, which fills `rows` of the sampler's stack of scales or of means."""
+    """A free variable, whose entries at `vectors` fill `rows` of a sampler's stack."""
+
+    @classmethod
+    def flattened(cls, reader: ModelReader, rv: Variable, exact: bool) -> "FreeVectors":
+        """For a stack with one row, which holds the whole variable."""
+        return cls(reader, rv, np.arange(reader.size(rv))[None], np.zeros(1, int), exact)
 
     def __init__(
-        self, reader: ModelReader, parameter: VectorParameter, rows: np.ndarray, exact: bool
+        self, reader: ModelReader, rv: Variable, vectors: np.ndarray, rows: np.ndarray, exact: bool
     ) -> None:
-        self.rv, self.rows, self.vectors = parameter.rv, rows, parameter.vectors
+        self.rv, self.rows, self.vectors = rv, rows, vectors
         self.value = reader.model.rvs_to_values[self.rv]
         self._shape = np.shape(reader.start[self.value.name])
         # For each entry of the variable, its place in the flattened stack.

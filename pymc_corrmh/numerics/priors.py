@@ -56,12 +56,14 @@ def log_prior(table: np.ndarray, j: int, x: float) -> float:
 
 @inlined
 def log_prior_slope(table: np.ndarray, j: int, x: float) -> float:
-    """The derivative of `log_prior` at a positive x."""
+    """The derivative of `log_prior` at x."""
     z = x - table[j, CENTRE]
     slope = -table[j, PRECISION] * z - math.copysign(table[j, ABSOLUTE], z) - table[j, RATE]
     if table[j, TAIL] != 0.0:
         stretched = table[j, TAIL_PRECISION] * z
         slope -= 2.0 * table[j, TAIL] * stretched / (1.0 + stretched * z)
+    if table[j, POWER] == 0.0 and table[j, INVERSE] == 0.0 and table[j, LOG_PRECISION] == 0.0:
+        return slope
     power = table[j, POWER] + table[j, INVERSE] / x
     if table[j, LOG_PRECISION] != 0.0:
         power -= table[j, LOG_PRECISION] * (math.log(x) - table[j, LOG_CENTRE])

@@ -14,6 +14,11 @@ def slice_sampler(log_density: Callable[[float, tuple], float]) -> Callable[...,
 
     The update returns an offset from the current point. Its `width` must not depend on that point.
     """
+    return inner_kernel(python_slice_sampler(log_density), over=log_density)
+
+
+def python_slice_sampler(log_density: Callable[[float, tuple], float]) -> Callable[..., float]:
+    """As `slice_sampler`, for a `log_density` that is no kernel."""
 
     def update(rng: np.random.Generator, width: float, most_steps: int, arguments: tuple) -> float:
         level = log_density(0.0, arguments) - rng.standard_exponential()
@@ -38,4 +43,4 @@ def slice_sampler(log_density: Callable[[float, tuple], float]) -> Callable[...,
                 right = offset
         return 0.0
 
-    return inner_kernel(update, over=log_density)
+    return update

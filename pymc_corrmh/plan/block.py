@@ -26,6 +26,7 @@ class Outcome(NamedTuple):
     report: Report
     factors: np.ndarray
     scales: np.ndarray
+    """With any other parameters whose mixing is worth watching."""
 
 
 class Block(ABC):
@@ -42,6 +43,23 @@ class Block(ABC):
     """The tuning that it asks of `pm.sample`."""
     account: str
     """What it does and why, for the log."""
+    obstacle: str | None = None
+    """What keeps a faster move from applying."""
+    latent: Sequence[str] = ()
+    """The value variables that others move, and whose spread sets its covariance."""
+    holds_data = False
+    """Whether it must be made again when the model's data change."""
+
+    # What the self-check must know.
+    is_checked = True
+    by_value: Sequence[Variable] = ()
+    """The variables for which `log_density` is one of the transformed value."""
+    integrated_out: Sequence[Variable] = ()
+    """The variables that it draws afresh, and never accepts or rejects."""
+    held_scales: Sequence[Variable] = ()
+    """The correlation variables whose own scales it leaves alone."""
+    held_factors: Sequence[Variable] = ()
+    """Those of which it moves only the scales."""
 
     @abstractmethod
     def new_state(self) -> Any: ...
@@ -59,8 +77,28 @@ class Block(ABC):
     def store(self, position: Any, point: Point) -> None:
         """Replace its variables' entries in `point`."""
 
+    def log_density(self, position: Any) -> float:
+        """What its moves accept by, up to a constant, and but for the LKJ prior."""
+        raise NotImplementedError
+
+    def update(
+        self, rng: np.random.Generator, state: Any, tuning: bool, point: Point
+    ) -> list[Outcome]:
+        position = self.load(point)
+        outcomes = self.advance(rng, state, tuning, position)
+        self.store(position, point)
+        return outcomes
+
     def warm_up(self, rng: np.random.Generator, point: Point) -> None:
         """Run every kernel that a chain will need."""
-        position = self.load(point)
-        self.advance(rng, self.new_state(), True, position)
-        self.store(position, dict(point))
+        self.update(rng, self.new_state(), True, dict(point))
+
+
+class PointBlock(Block):
+    """A block whose position is a point."""
+
+    def load(self, point: Point) -> Point:
+        return dict(point)
+
+    def store(self, position: Point, point: Point) -> None:
+        point.update(position)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
 
 from pymc_corrmh.model.reader import ModelReader, Point
-from pymc_corrmh.model.variables import CorrelationVariable
+from pymc_corrmh.model.variables import CorrelationVariable, is_correlation
 from pymc_corrmh.moves.general import perturb, scale_walk
 from pymc_corrmh.moves.general.sampler import GeneralSampler, GeneralState, warm_up_learning
 from pymc_corrmh.moves.general.target import Target
@@ -38,6 +39,7 @@ class GeneralBlock(Block):
         proposal: str,
         sigma: np.ndarray | None,
         sweeps: int | None,
+        every_term: bool = False,
     ) -> None:
         self.variable, self.matrices, self.rvs = variable, [variable], [variable.rv]
         count, n = variable.count, variable.n
@@ -48,7 +50,10 @@ class GeneralBlock(Block):
         self._sampler = GeneralSampler(proposal, sweeps, sigma)
 
         terms = reader.terms_reading(variable.rv)
+        if every_term:
+            terms = [term for term in reader.logps if term is not variable.rv]
         self._has_likelihood = bool(terms)
+        self.latent = [reader.model.rvs_to_values[rv].name for rv in _latent(reader, variable)]
         factors = pt.tensor("factors", dtype="float64", shape=(count, n, n))
         scales = pt.tensor("scales", dtype="float64", shape=(count, n))
         extra = variable.own_terms(scales)
@@ -85,8 +90,23 @@ class GeneralBlock(Block):
                 scale_walk.sweep(rng, state.scale_walk, tuning, position.scales, target)
         return [Outcome(report, position.factors, position.scales)]
 
+    def log_density(self, position: Position) -> float:
+        return float(position.log_density())
+
     def store(self, position: Position, point: Point) -> None:
         # A rejected row keeps its very bits, without the rounding of a trip through the factor.
         moved = self.variable.encode(position.factors, position.scales)
         kept = moved == position.round_trip
         point[self.variable.value.name] = np.where(kept, position.loaded, moved)
+
+
+def _latent(reader: ModelReader, variable: CorrelationVariable) -> list[Variable]:
+    """The free variables whose density depends on the matrix, or may do so inside a Potential."""
+    found = []
+    for term in reader.terms_reading(variable.rv):
+        if term in reader.model.potentials:
+            found += [rv for rv in reader.read_by(term) if reader.size(rv) > variable.n]
+        else:
+            found += [rv for rv in term.owner.outputs if rv in reader.model.free_RVs]
+    is_smooth = [rv.dtype.startswith("float") and not is_correlation(rv) for rv in found]
+    return [rv for rv, smooth in zip(found, is_smooth, strict=True) if smooth]

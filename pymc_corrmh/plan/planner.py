@@ -7,22 +7,35 @@ from typing import NamedTuple
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_corrmh.model.description import NormalData, describe
+from pymc_corrmh.model.description import Description, describe, movable
 from pymc_corrmh.model.graph import Obstacle
+from pymc_corrmh.model.multilevel import LIKELIHOODS, Multilevel
+from pymc_corrmh.model.normal_data import NormalData
 from pymc_corrmh.model.reader import ModelReader
+from pymc_corrmh.model.regression import Regression
 from pymc_corrmh.model.variables import CorrelationVariable
 from pymc_corrmh.plan.block import Block, Options
+from pymc_corrmh.plan.check import SelfCheck
+from pymc_corrmh.plan.corrected import CorrectedBlock
+from pymc_corrmh.plan.effects import EffectsBlock
 from pymc_corrmh.plan.general import GeneralBlock
+from pymc_corrmh.plan.hyperparameters import HyperparameterBlock, find_hyperparameters
 from pymc_corrmh.plan.informed import InformedBlock
+from pymc_corrmh.plan.own_scales import OwnScalesBlock
+from pymc_corrmh.plan.regression import RegressionBlock
 
 # Under PyMC's logger, so that the line shows, and hides, with PyMC's own.
 logger = logging.getLogger("pymc.corrmh")
+
+MISMATCH = "our reading of it failed a check against the model's logp (please report this model)"
 
 
 class Plan(NamedTuple):
     reader: ModelReader
     matrices: list[CorrelationVariable]
     blocks: list[Block]
+    claims: list[Variable]
+    """What the step takes from PyMC if it is given no `vars`."""
     left_out: dict[Variable, str]
     """The reason for each free variable that no block moves."""
 
@@ -32,61 +45,182 @@ class Plan(NamedTuple):
 
     @property
     def account(self) -> str:
-        return "; ".join(block.account for block in self.blocks)
+        return "; ".join(block.account for block in self.blocks if block.account)
 
     @property
     def tune_steps(self) -> int:
         return max(block.tune_steps for block in self.blocks)
 
 
-def make_plan(reader: ModelReader, named: Sequence[Variable] | None, options: Options) -> Plan:
-    """`named` is the user's `vars`, as free variables."""
-    readings = describe(reader, named, options.proposal in ("auto", "informed"))
-    if options.sigma is not None:
-        for variable in readings:
-            _check_sigma(options.sigma, variable)
-    blocks = [_block(reader, variable, reading, options) for variable, reading in readings.items()]
-    reason = "it is no correlation variable, nor a plain scale or mean under the informed move"
-    left_out = dict.fromkeys(reader.model.free_RVs, reason)
-    for reading in readings.values():
-        if isinstance(reading, NormalData):
-            left_out |= reading.parameters.refused
-    for rv in (rv for block in blocks for rv in block.rvs):
-        left_out.pop(rv, None)
-    return Plan(reader, list(readings), blocks, left_out)
-
-
-def _block(
+def make_plan(
     reader: ModelReader,
-    variable: CorrelationVariable,
-    reading: NormalData | Obstacle | None,
+    rvs: Sequence[Variable],
+    named: Sequence[Variable] | None,
     options: Options,
-) -> Block:
-    proposal, sigma, sweeps = options
-    name, unused = variable.name, "" if sigma is None else " (`sigma` is not used)"
-    block: Block
-    if isinstance(reading, NormalData):
-        block = InformedBlock(reader, reading, sweeps)
-        block.account = f"informed moves for {', '.join(rv.name for rv in block.rvs)}{unused}"
-        for rv, reason in reading.parameters.refused.items():
-            block.account += f", but not {rv.name}, because {reason}"
-        return block
-    account = f"{proposal} moves for {name}"
-    if variable.n == 1:
-        proposal, account = "independent", f"{name} is 1 by 1"
-    elif proposal == "informed":
-        raise ValueError(
-            f"proposal='informed' cannot move {name!r}, because {reading}. "
-            "Use proposal='auto', which works for any model."
+    check: bool = True,
+) -> Plan:
+    """A plan for the correlation variables `rvs`. `named` is the user's `vars`."""
+    matrices = [CorrelationVariable(reader, rv) for rv in rvs]
+    for variable in matrices if options.sigma is not None else ():
+        _check_sigma(options.sigma, variable)
+    planner = _Planner(
+        reader, matrices, named, options, SelfCheck(reader, matrices) if check else None
+    )
+    while (plan := planner.attempt()) is None:
+        pass
+    reader.finish_reading()
+    return plan
+
+
+class _Planner:
+    def __init__(
+        self,
+        reader: ModelReader,
+        matrices: list[CorrelationVariable],
+        named: Sequence[Variable] | None,
+        options: Options,
+        check: SelfCheck | None,
+    ) -> None:
+        self.reader, self.matrices, self.named = reader, matrices, named
+        self.options, self.check = options, check
+        self.allowed = movable(reader, matrices, named)
+        self.distrusted: dict[tuple[type, CorrelationVariable], Obstacle] = {}
+
+    def attempt(self) -> Plan | None:
+        """Returns None after distrusting one more reading."""
+        reader, recognise = self.reader, self.options.proposal in ("auto", "informed")
+        found = describe(reader, self.matrices if recognise else [], self.named, self.distrusted)
+        readings: dict[CorrelationVariable, Multilevel | Regression | NormalData] = {
+            variable: reading
+            for variable, reading in found.normal_data.items()
+            if (NormalData, variable) not in found.obstacles
+        }
+        readings |= {
+            its.variable: regression
+            for regression in found.regressions
+            for its in regression.readings
+        }
+        readings |= {variable: model for model in found.multilevels for variable in model.matrices}
+        blocks: list[Block] = []
+        for variable in self.matrices:
+            if any(variable in block.matrices for block in blocks):
+                continue
+            if (reading := readings.get(variable)) is None:
+                blocks.append(self.general(variable, found))
+                continue
+            try:
+                blocks += self.checked(self.recognised(reading, found))
+            except Obstacle as obstacle:
+                self.distrusted |= {
+                    (type(reading), v): obstacle for v, its in readings.items() if its is reading
+                }
+                return None
+
+        moved = {rv for block in blocks for rv in block.rvs}
+        if recognise and self.named is not None:
+            normal_data = [*found.normal_data.values()]
+            if rvs := find_hyperparameters(reader, moved, self.allowed, normal_data):
+                blocks.append(HyperparameterBlock(reader, rvs, blocks))
+                moved.update(rvs)
+        claims = [
+            rv
+            for v in self.matrices
+            for rv in (found.normal_data[v].claims if v in found.normal_data else [v.rv])
+            if rv in moved
+        ]
+        left_out = {rv: self.reason(rv, found) for rv in reader.model.free_RVs if rv not in moved}
+        return Plan(reader, self.matrices, blocks, list(dict.fromkeys(claims)), left_out)
+
+    def checked(self, blocks: list[Block]) -> list[Block]:
+        if self.check is not None and not all(map(self.check.passes, blocks)):
+            logger.warning(
+                "CholRowMetropolis: a slower move takes %s, because %s.",
+                blocks[0].rvs[0].name,
+                MISMATCH,
+            )
+            raise Obstacle(MISMATCH)
+        return blocks
+
+    def recognised(
+        self, reading: Multilevel | Regression | NormalData, found: Description
+    ) -> list[Block]:
+        reader, (proposal, sigma, sweeps) = self.reader, self.options
+        block: Block
+        kind, parts, remarks = "informed", [], ""
+        if isinstance(reading, Multilevel):
+            kind, block = "multilevel", EffectsBlock(reader, reading, self.allowed, sweeps)
+        elif isinstance(reading, Regression):
+            block, parts = RegressionBlock(reader, reading, sweeps), reading.readings
+        else:
+            if reading.unread is not None and proposal == "informed":
+                raise reading.unread
+            block, parts = InformedBlock(reader, reading, sweeps), [reading]
+            if not reading.exact:
+                why = reading.unread or "its likelihood is only close to a normal one"
+                remarks = f", corrected by the model's logp because {why}"
+                block = CorrectedBlock(
+                    block, GeneralBlock(reader, reading.variable, "auto", sigma, None)
+                )
+                block.obstacle = str(why)
+            if obstacle := found.obstacles.get((Regression, reading.variable)):
+                remarks += f", but not its regression, because {obstacle}"
+        for rv, reason in (item for part in parts for item in part.parameters.refused.items()):
+            remarks += "" if rv in block.rvs else f", but not {rv.name}, because {reason}"
+        unused = "" if sigma is None else " (`sigma` is not used)"
+        block.account = (
+            f"{kind} moves for {', '.join(rv.name for rv in block.rvs)}{unused}{remarks}"
         )
-    elif reading is not None and reader.terms_reading(variable.rv):
-        account = f"perturb moves for {name} (independent where tuning shows that they win)"
-        account += f", because {reading}"
-    elif reading is not None:
-        account = f"independent moves for {name}{unused}, because {reading}"
-    block = GeneralBlock(reader, variable, proposal, sigma, sweeps)
-    block.account = account
-    return block
+        idle = [part for part in parts if part.variable.holds_scales and not part.own_scales]
+        return [block, *(OwnScalesBlock(reader, part) for part in idle)]
+
+    def obstacle(self, variable: CorrelationVariable, found: Description) -> str | None:
+        """Why no reading applies: of those kinds that the terms give reason to expect."""
+        reasons = [found.obstacles.get((NormalData, variable))]
+        if any(
+            type(term.owner.op) in LIKELIHOODS or term in self.reader.model.free_RVs
+            for term in self.reader.terms_reading(variable.rv)
+        ):
+            reasons.append(found.obstacles.get((Multilevel, variable)))
+        return ", and ".join(dict.fromkeys(str(reason) for reason in reasons if reason)) or None
+
+    def general(self, variable: CorrelationVariable, found: Description) -> Block:
+        proposal, sigma, sweeps = self.options
+        name, obstacle = variable.name, self.obstacle(variable, found)
+        account = f"{proposal} moves for {name}"
+        if variable.n == 1:
+            proposal, account = "independent", f"{name} is 1 by 1"
+        elif proposal == "informed":
+            raise ValueError(
+                f"proposal='informed' cannot move {name!r}, because {obstacle}. "
+                "Use proposal='auto', which works for any model."
+            )
+        elif obstacle and self.reader.terms_reading(variable.rv):
+            account = f"perturb moves for {name} (independent where tuning shows that they win), because {obstacle}"
+        elif obstacle:
+            unused = "" if sigma is None else " (`sigma` is not used)"
+            account = f"independent moves for {name}{unused}, because {obstacle}"
+        block = GeneralBlock(self.reader, variable, proposal, sigma, sweeps)
+        if self.check is not None and not self.check.passes(block):
+            logger.warning(
+                "CholRowMetropolis: %s moves against every term, because %s.", name, MISMATCH
+            )
+            block = GeneralBlock(self.reader, variable, proposal, sigma, sweeps, every_term=True)
+        block.account, block.obstacle = account, obstacle
+        return block
+
+    def reason(self, rv: Variable, found: Description) -> str:
+        """Why no block moves `rv`."""
+        for reading in found.normal_data.values():
+            if rv in reading.parameters.refused:
+                return reading.parameters.refused[rv]
+        near = {rv, *self.reader.terms_reading(rv)}
+        for variable in self.matrices:
+            if near & set(self.reader.terms_reading(variable.rv)) or variable is self.matrices[-1]:
+                if obstacle := found.obstacles.get((Regression, variable)) or self.obstacle(
+                    variable, found
+                ):
+                    return f"for {variable.name!r}, {obstacle}"
+        return "it is no part of a normal likelihood, a regression or a multilevel model that the step reads"
 
 
 def _check_sigma(sigma: np.ndarray, variable: CorrelationVariable) -> None:

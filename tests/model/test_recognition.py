@@ -11,7 +11,7 @@ from oracles import Y
 
 from pymc_corrmh import CholRowMetropolis, UniformCorrelation, UniformCorrelationCholesky
 from pymc_corrmh.model.families import FAMILIES
-from pymc_corrmh.model.gaussian import gaussian_terms
+from pymc_corrmh.model.gaussian import read_term
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.variables import CorrelationVariable
 from pymc_corrmh.model.vectors import prior_table
@@ -100,7 +100,7 @@ def test_spellings_are_read_rightly(name, spelling, expected):
     point = {name: rng.normal(size=x.shape) for name, x in model.initial_point().items()}
     reader = ModelReader(model, point, {})
     variable = CorrelationVariable(reader, model["C"])
-    [term] = gaussian_terms(reader, variable)
+    [term] = read_term(reader, variable, y)
     scale, pymcs = reader.at_start([term.scale, y.owner.inputs[-1]])
     chol = scale.reshape(-1, 1) * variable.read(point)[0][0]
     np.testing.assert_allclose(chol @ chol.T, pymcs.reshape(3, 3), rtol=1e-9)

@@ -7,20 +7,22 @@ from typing import Any
 import numpy as np
 
 
+def finite_log_density(log_density: Callable[[], float]) -> float:
+    """Its value, or -inf if it has no finite one."""
+    try:
+        value = float(log_density())
+    except np.linalg.LinAlgError:
+        return -math.inf
+    # A chain that took +inf would never leave it.
+    return value if math.isfinite(value) else -math.inf
+
+
 class Target:
     """Wraps `log_density()`, which reads the arrays that `offer` changes in place."""
 
     def __init__(self, log_density: Callable[[], float]) -> None:
         self._log_density = log_density
-        self._current = self._evaluate()
-
-    def _evaluate(self) -> float:
-        try:
-            value = float(self._log_density())
-        except np.linalg.LinAlgError:
-            return -math.inf
-        # A chain that took +inf would never leave it.
-        return value if math.isfinite(value) else -math.inf
+        self._current = finite_log_density(log_density)
 
     def offer(self, array: np.ndarray, where: Any, proposal: Any, margin: float) -> bool:
         """Set array[where] = proposal, unless the log density falls by `margin` or more."""
@@ -28,7 +30,7 @@ class Target:
             return False
         previous = array[where].copy()
         array[where] = proposal
-        proposed = self._evaluate()
+        proposed = finite_log_density(self._log_density)
         if proposed - self._current > -margin:
             self._current = proposed
             return True

@@ -1,17 +1,18 @@
 """Combine the informed moves into a sweep, and tune them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_corrmh.moves.base import Report, step_change
 from pymc_corrmh.moves.informed import last_row, leap, mean, regression, scales, trajectory
-from pymc_corrmh.moves.informed.strata import Stratum, Summary, scatter_root
+from pymc_corrmh.moves.informed.strata import Stratum, Summary, draw_weights, scatter_root
 from pymc_corrmh.moves.informed.surrogate import Vectors
+from pymc_corrmh.moves.informed.tails import Tails
 from pymc_corrmh.numerics.linalg import rank
 
 # For this many tuning sweeps the chain counts as far from the posterior, and every move runs.
@@ -33,6 +34,18 @@ class Problem(NamedTuple):
     means: Vectors
     etas: np.ndarray
     strata: Sequence[Stratum]
+    tails: Sequence[Tails] = ()
+    ranks: Sequence[int] = ()
+    """The rank of each matrix's residuals at a generic point, if any are latent."""
+
+    def log_likelihood(self) -> float:
+        given = self.factors, self.scales.values, self.means.values
+        return sum(stratum.log_likelihood(*given) for stratum in self.strata)
+
+    def rank(self, matrix: int, only_observed: bool = False) -> int:
+        strata = [s for s in self.strata if s.matrix == matrix and not (only_observed and s.latent)]
+        pairs = [(stratum, stratum.summary) for stratum in strata]
+        return rank(scatter_root(pairs, self.means.values, self.factors.shape[-1]))
 
 
 @dataclass
@@ -44,6 +57,8 @@ class InformedState:
     frame: np.ndarray
     """The factor of a typical matrix, which sets the metric of the trajectory."""
     sweeps_tuned: int = 0
+    kept: float = 1.0
+    """The recent share of its main moves that a stand-in's correction let pass."""
     scale_fit: np.ndarray | None = None
     mean_fit: np.ndarray | None = None
     """The normal approximations to priors that have no table."""
@@ -67,12 +82,14 @@ class InformedSampler:
         self, rng: np.random.Generator, state: InformedState, tuning: bool, problem: Problem
     ) -> Report:
         """Make one draw."""
-        if _is_degenerate(problem, self.n):
+        if problem.ranks and _is_degenerate(problem):
             return Report(np.zeros_like(state.sigma), np.full_like(state.sigma, np.nan))
         _approximate_priors(rng, state, tuning, problem)
         accepted, sigma = np.zeros_like(state.sigma), np.empty_like(state.sigma)
         for _ in range(self.sweeps):
             arriving = tuning and state.sweeps_tuned < ARRIVAL
+            if problem.scales.correction is not None:
+                problem.scales.correction.arriving = arriving
             by_matrix: list[list[tuple[Stratum, Summary]]] = [[] for _ in range(self.count)]
             by_slot: list[list[tuple[Stratum, Summary]]] = [[] for _ in problem.means.values]
             for stratum, summary in zip(problem.strata, self._summaries(rng, problem), strict=True):
@@ -96,26 +113,29 @@ class InformedSampler:
 
     def _summaries(self, rng: np.random.Generator, problem: Problem) -> list[Summary]:
         """Summarise each stratum. Student-t data are normal given one Gamma weight for each row."""
-        summaries = {}
-        for matrix in sorted(
-            {stratum.matrix for stratum in problem.strata if stratum.nu is not None}
-        ):
-            strata = [stratum for stratum in problem.strata if stratum.matrix == matrix]
-            distances = [
-                stratum.distances(
-                    stratum.chol(problem.factors, problem.scales.values),
-                    stratum.mean(problem.means.values),
-                )
-                for stratum in strata
-            ]
-            stretch = _stretch(rng, problem.scales, strata, distances) if self.free_scales else 1.0
-            for stratum, distance in zip(strata, distances, strict=True):
-                if stratum.nu is not None:
-                    gamma = rng.standard_gamma(0.5 * (stratum.nu + self.n))
-                    summaries[stratum] = stratum.weighted(
-                        2.0 * gamma / (stratum.nu + distance / stretch**2)
-                    )
-        return [summaries.get(stratum) or stratum.summary for stratum in problem.strata]
+        heavy = {stratum.matrix for stratum in problem.strata if stratum.nu is not None}
+        if not heavy:
+            return [stratum.summary for stratum in problem.strata]
+        distances = {
+            s: s.distances(
+                s.chol(problem.factors, problem.scales.values), s.mean(problem.means.values)
+            )
+            for s in problem.strata
+            if s.matrix in heavy
+        }
+        # Nu and the common factor of the scales hold each other back, so they take turns.
+        for _ in range(2 if problem.tails else 1):
+            for matrix in sorted(heavy) if self.free_scales else ():
+                strata = [stratum for stratum in distances if stratum.matrix == matrix]
+                stretch = _stretch(rng, problem.scales, strata, [distances[s] for s in strata])
+                for stratum in strata:
+                    distances[stratum] /= stretch**2
+            for tails in problem.tails:
+                tails.move(rng, distances)
+        return [
+            s.summary if s.nu is None else s.weighted(draw_weights(rng, s.nu, self.n, distances[s]))
+            for s in problem.strata
+        ]
 
     def _move_mean(
         self,
@@ -156,17 +176,17 @@ class InformedSampler:
         factor, eta, free = problem.factors[matrix], problem.etas[matrix], problem.scales
         own_scales, table = free.values[matrix], free.table[matrix]
         if not self.free_scales:
-            return self._keep_scales(rng, state, tuning, matrix, factor, root, rows, eta)
+            return self._keep_scales(rng, state, tuning, problem, matrix, root, rows)
 
         tuned, sigma = state.sweeps_tuned, state.sigma[matrix].copy()
-        exact = free.log_density is None
+        exact = free.is_exact
         ample = rows >= AMPLE_ROWS * self.n + 10 and sigma.min() >= AMPLE_SIGMA
-        if not (exact and ample and tuned >= ARRIVAL):
+        if not (free.log_density is None and ample and tuned >= ARRIVAL and state.kept > 0.5):
             for columns in free.column_batches():
                 arguments = rng, factor, own_scales, root, rows, table, columns
                 free.corrected(rng, matrix, partial(scales.move_each, *arguments))
             standard = root / own_scales[:, None]
-            report = self._keep_scales(rng, state, tuning, matrix, factor, standard, rows, eta)
+            report = self._keep_scales(rng, state, tuning, problem, matrix, standard, rows)
 
         accepted = np.zeros(self.n - 1)
         backwards = not exact and rng.random() < 0.5
@@ -186,6 +206,8 @@ class InformedSampler:
             )
 
         kept = free.corrected(rng, matrix, regress, factor)
+        if tuning and free.correction is not None:
+            state.kept += 0.1 * (kept - state.kept)
         if rows < self.n:
             return report
         if tuning:
@@ -198,43 +220,54 @@ class InformedSampler:
         rng: np.random.Generator,
         state: InformedState,
         tuning: bool,
+        problem: Problem,
         matrix: int,
-        factor: np.ndarray,
         root: np.ndarray,
         rows: int,
-        eta: float,
     ) -> tuple[float, float]:
         """Move the correlations alone."""
-        tuned = state.sweeps_tuned
-        if tuning and not self.free_scales and tuned < ARRIVAL and tuned % 10 == 0:
-            leap.towards_data(factor, root, rows, eta)
-        last_row.sweep(rng, factor, root, rows, eta)
+        factor, eta, tuned = problem.factors[matrix], problem.etas[matrix], state.sweeps_tuned
+        correction, arriving = problem.scales.correction, tuning and tuned < ARRIVAL
+
+        def offer(move: Callable[[], Any]) -> bool:
+            return move() if correction is None else correction.offer(rng, move, [factor])
+
+        if arriving and not self.free_scales and tuned % 10 == 0:
+            offer(partial(leap.towards_data, factor, root, rows, eta))
+        # This sweep is not reversible, so no correction makes it exact.
+        if correction is None or arriving:
+            offer(partial(last_row.sweep, rng, factor, root, rows, eta))
         frame, step = state.frame[matrix], float(state.step[matrix])
         if frame[0, 0] == 0.0:
             frame[...] = trajectory.starting_frame(root)
-        accepted = float(trajectory.move(rng, factor, root, rows, eta, frame, step))
+        accepted = 0.0
+
+        def follow() -> bool:
+            nonlocal accepted
+            accepted = float(trajectory.move(rng, factor, root, rows, eta, frame, step))
+            return bool(accepted)
+
+        kept = offer(follow)
+        if tuning and accepted and not self.free_scales:
+            state.kept += 0.1 * (kept - state.kept)
         if tuning:
             trajectory.blend_frame(frame, factor, _recent_share(state))
             change = step_change(accepted, 0.75, tuned)
             state.step[matrix] = min(max(step * math.exp(0.5 * change), 1e-3), 1.0)
-        return accepted, step
+        return float(kept), step
 
 
-def _is_degenerate(problem: Problem, n: int) -> bool:
-    """Whether latent residuals have less than full rank, as at PyMC's default start.
+def _is_degenerate(problem: Problem) -> bool:
+    """Whether latent residuals have less than their usual rank, as at PyMC's default start.
 
     Given such residuals the covariance would collapse. They have probability zero, so waiting for
     another sampler to move them leaves the chain exact.
     """
     for matrix in {stratum.matrix for stratum in problem.strata if stratum.latent}:
-        strata = [
-            (stratum, stratum.summary) for stratum in problem.strata if stratum.matrix == matrix
-        ]
-        observed = [(stratum, summary) for stratum, summary in strata if not stratum.latent]
-        expected = sum(stratum.rows for stratum, _ in strata if stratum.latent)
-        if observed:
-            expected += rank(scatter_root(observed, problem.means.values, n))
-        if rank(scatter_root(strata, problem.means.values, n)) < min(n, expected):
+        latent = sum(s.rows for s in problem.strata if s.latent and s.matrix == matrix)
+        if (found := problem.rank(matrix)) < problem.ranks[
+            matrix
+        ] and found < latent + problem.rank(matrix, True):
             return True
     return False
 

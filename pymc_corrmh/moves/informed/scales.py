@@ -50,6 +50,13 @@ def move_each(
             add_row(white, i, inverse[i, j] * math.expm1(-log_stretch), standard, j, j + 1)
 
 
+def move_under_prior(
+    rng: np.random.Generator, scales: np.ndarray, priors: np.ndarray, columns: np.ndarray
+) -> None:
+    """Update scales on which no data depend."""
+    move_each(rng, np.eye(scales.size), scales, np.zeros((scales.size,) * 2), 0, priors, columns)
+
+
 @kernel
 def _log_common_density(log_stretch: float, arguments: tuple) -> float:
     scales, priors, rows, normal_distance, distances, nu = arguments

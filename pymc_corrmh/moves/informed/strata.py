@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import gammaln
 
 from pymc_corrmh.numerics.jit import kernel
 from pymc_corrmh.numerics.linalg import gram_root, solve_lower
@@ -40,6 +41,17 @@ class Stratum:
         self.rows, self.latent = len(observations), latent
         self.columns = np.array(observations.T, dtype=np.float64, order="C")
 
+    @classmethod
+    def of_residuals(
+        cls, matrix: int, residuals: np.ndarray, rows: int, units: np.ndarray, nu: np.ndarray | None
+    ) -> "Stratum":
+        """For normal data, `residuals` need only have the cross-products of the `rows` true ones."""
+        stratum = cls(matrix, None, residuals, units, nu, False)
+        if nu is None:
+            stratum.rows = rows
+            stratum.summary = Summary(0.0, np.zeros(len(units)), gram_root(stratum.columns))
+        return stratum
+
     @cached_property
     def summary(self) -> Summary:
         return self.weighted(np.ones(self.rows))
@@ -59,6 +71,22 @@ class Stratum:
             residuals = _residuals(*self.summary, mean, np.ones(len(mean)))
             return _squared_lengths(chol, residuals).sum(keepdims=True)
         return _squared_lengths(chol, self.columns - mean[:, None])
+
+    def log_likelihood(self, factors: np.ndarray, scales: np.ndarray, means: np.ndarray) -> float:
+        chol, nu, n = self.chol(factors, scales), self.nu, len(self.units)
+        distances = self.distances(chol, self.mean(means))
+        total = -self.rows * np.log(abs(chol.diagonal())).sum()
+        if nu is None:
+            return total - 0.5 * distances[0]
+        constants = gammaln(0.5 * (nu + n)) - gammaln(0.5 * nu) - 0.5 * n * np.log(nu)
+        return total + (constants - 0.5 * (nu + n) * np.log1p(distances / nu)).sum()
+
+
+def draw_weights(
+    rng: np.random.Generator, nu: np.ndarray, n: int | np.ndarray, distances: np.ndarray
+) -> np.ndarray:
+    """Student-t rows of n entries are normal given these multipliers of their precision."""
+    return 2.0 * rng.standard_gamma(0.5 * (nu + n)) / (nu + distances)
 
 
 def scatter_root(

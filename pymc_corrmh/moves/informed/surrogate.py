@@ -6,10 +6,12 @@ one more Metropolis test against the model's own log density makes the move exac
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_corrmh.moves.informed.correction import Correction
 from pymc_corrmh.numerics import priors
 from pymc_corrmh.numerics.sphere import accepts
 
@@ -25,11 +27,25 @@ class Vectors(NamedTuple):
     """One row of `numerics.priors` coefficients for each entry of `values`."""
     log_density: Callable[[], float] | None
     """The true log prior at the current `values`, or None if the table is exact."""
+    correction: Correction | None = None
+    """What corrects the likelihood, if that is only a stand-in."""
+
+    @property
+    def is_exact(self) -> bool:
+        return self.log_density is None and self.correction is None
 
     def corrected(
         self, rng: np.random.Generator, row: int, move: Callable[[], object], *also: np.ndarray
     ) -> bool:
-        """Run `move`, which changes values[row] and `also`; undo it if the true prior objects."""
+        """Run `move`, which changes values[row] and `also`; undo it if the true model objects."""
+        if self.correction is None:
+            return self._under_true_prior(rng, row, move, *also)
+        inner = partial(self._under_true_prior, rng, row, move, *also)
+        return self.correction.offer(rng, inner, [self.values[row], *also])
+
+    def _under_true_prior(
+        self, rng: np.random.Generator, row: int, move: Callable[[], object], *also: np.ndarray
+    ) -> bool:
         if self.log_density is None:
             move()
             return True
@@ -46,7 +62,7 @@ class Vectors(NamedTuple):
     def column_batches(self) -> np.ndarray:
         """The entries to move between tests: all of them at once, or else one at a time."""
         columns = np.arange(self.values.shape[1])
-        return columns[None, :] if self.log_density is None else columns[:, None].copy()
+        return columns[None, :] if self.is_exact else columns[:, None].copy()
 
     def _excess(self, row: int) -> float:
         assert self.log_density is not None

@@ -1,0 +1,149 @@
+"""Evaluate graphs with NumPy, node by node. Compiling even in Python mode costs far more."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+import scipy.linalg
+import scipy.special
+from pytensor.compile import SharedVariable
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.op import Op
+from pytensor.scalar import basic as scalar
+from pytensor.scalar.math import Softplus
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.einsum import Einsum
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import Shape
+
+from pymc_corrmh._compat import SolveTriangular
+
+# The scalar ops that name no NumPy function, or one for two operands only.
+ELEMENTWISE: dict[type, Callable] = {
+    scalar.Add: lambda *x: reduce(np.add, x),
+    scalar.Mul: lambda *x: reduce(np.multiply, x),
+    scalar.Cast: np.asarray,
+    scalar.Identity: np.asarray,
+    scalar.Clip: np.clip,
+    scalar.Reciprocal: lambda x: 1 / x,
+    scalar.Second: lambda like, x: np.broadcast_arrays(like, x)[1],
+    Softplus: lambda x: np.logaddexp(0, x),
+}
+
+
+class Evaluation:
+    """The values of graphs, given those of some variables. Each node is computed once."""
+
+    def __init__(self, known: Mapping[Variable, Any] | None = None) -> None:
+        self.known = dict(known or {})
+
+    def __call__(self, graph: Variable) -> Any:
+        known, stack = self.known, [graph]
+        with np.errstate(all="ignore"):
+            while stack:
+                x = stack.pop()
+                if x in known:
+                    continue
+                if (node := x.owner) is None:
+                    known[x] = _root_value(x)
+                elif isinstance(node.op, Shape) and None not in node.inputs[0].type.shape:
+                    known[x] = np.array(node.inputs[0].type.shape, dtype=np.int64)
+                elif missing := [operand for operand in node.inputs if operand not in known]:
+                    stack += [x, *missing]
+                else:
+                    results = run(node, [known[operand] for operand in node.inputs])
+                    for output, result in zip(node.outputs, results, strict=True):
+                        known.setdefault(output, result)
+        return known[graph]
+
+
+def _root_value(x: Variable) -> Any:
+    if isinstance(x, SharedVariable):
+        return x.get_value(borrow=True)
+    if not isinstance(x, Constant):
+        raise ValueError(f"The model reads {x}, which is neither a variable of it nor data.")
+    return x.data
+
+
+def interpreter(inputs: Sequence[Variable], graphs: Sequence[Variable]) -> Callable[..., list]:
+    """A function that is quick to make and slow to run."""
+    return partial(_interpret, list(inputs), list(graphs))
+
+
+def _interpret(inputs: list[Variable], graphs: list[Variable], *arrays: Any) -> list[np.ndarray]:
+    evaluate = Evaluation(dict(zip(inputs, arrays, strict=True)))
+    return [np.asarray(evaluate(graph)) for graph in graphs]
+
+
+def interpret(graph: Variable, values: dict[Variable, np.ndarray] | None = None) -> np.ndarray:
+    """Evaluate a graph once."""
+    return np.asarray(Evaluation(values)(graph))
+
+
+def run(node: Apply, operands: list) -> list:
+    """The outputs of one node."""
+    op = node.op
+    if isinstance(op, Elemwise):
+        return _elementwise(node, operands)
+    if isinstance(op, Blockwise):
+        return _blockwise(node, operands)
+    if isinstance(op, Einsum):
+        return [np.einsum(op.subscripts, *operands, optimize=True)]
+    if isinstance(op, OpFromGraph):
+        return [
+            *map(Evaluation(dict(zip(op.inner_inputs, operands, strict=True))), op.inner_outputs)
+        ]
+    if type(op).make_thunk.__qualname__ not in ("Op.make_thunk", "COp.make_thunk") or (
+        type(op).perform is Op.perform
+    ):
+        inputs = [operand.type() for operand in node.inputs]
+        outputs = op.make_node(*inputs).outputs
+        function = pytensor.function(inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
+        return function(*operands)
+    storage: list[list] = [[None] for _ in node.outputs]
+    op.perform(node, operands, storage)
+    return [result for [result] in storage]
+
+
+def _elementwise(node: Apply, operands: list) -> list[np.ndarray]:
+    op, dtypes = node.op.scalar_op, [output.dtype for output in node.outputs]
+    function = ELEMENTWISE.get(type(op))
+    if function is None and getattr(op, "nfunc_spec", None):
+        name = op.nfunc_spec[0]
+        function = getattr(scipy.special if "scipy" in name else np, name.rpartition(".")[2], None)
+    if function is None:
+        function = np.vectorize(op.impl, otypes=dtypes)
+    elif dtypes[0] != "bool":
+        # NumPy would compute with small integers in half precision, or overflow them.
+        operands = [np.asarray(x, np.result_type(x, dtypes[0])) for x in operands]
+    results = function(*operands) if len(dtypes) > 1 else [function(*operands)]
+    return [np.asarray(result, dtype) for result, dtype in zip(results, dtypes, strict=True)]
+
+
+def _blockwise(node: Apply, operands: list) -> list[np.ndarray]:
+    core, batch_ndim = node.op.core_op, node.op.batch_ndim(node)
+    if isinstance(core, Dot):
+        return [np.matmul(*operands)]
+    batch = np.broadcast_shapes(*(x.shape[:batch_ndim] for x in operands))
+    if isinstance(core, SolveTriangular) and core.b_ndim == 1:
+        matrix, vectors = operands
+        if matrix.size == (n := matrix.shape[-1]) ** 2 and matrix.reshape(n, n).diagonal().all():
+            options = {"lower": core.lower, "unit_diagonal": core.unit_diagonal}
+            columns = vectors.reshape(-1, n).T
+            solved = scipy.linalg.solve_triangular(
+                matrix.reshape(n, n), columns, check_finite=False, **options
+            )
+            return [solved.T.reshape(*batch, n)]
+    stand_ins = [pt.tensor(dtype=x.dtype, shape=x.type.shape[batch_ndim:]) for x in node.inputs]
+    core_node = core.make_node(*stand_ins)
+    operands = [np.broadcast_to(x, batch + x.shape[batch_ndim:]) for x in operands]
+    results = [run(core_node, [x[(*at, ...)] for x in operands]) for at in np.ndindex(batch)]
+    if not results:
+        shapes = [(*batch, *(n or 0 for n in x.type.shape[batch_ndim:])) for x in node.outputs]
+        return [np.zeros(shape) for shape in shapes]
+    return [np.reshape(parts, batch + np.shape(parts[0])) for parts in zip(*results, strict=True)]

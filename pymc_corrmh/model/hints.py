@@ -1,0 +1,49 @@
+"""Point out models that are valid, but hardly what their author meant."""
+
+import pymc as pm
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_corrmh._compat import Cholesky, LKJCorrRV, MatrixInverse
+from pymc_corrmh.model.covariance import Core, Parser
+from pymc_corrmh.model.graph import Obstacle, operation, unwrapped
+from pymc_corrmh.model.reader import ModelReader
+from pymc_corrmh.model.variables import CorrelationVariable, Layout
+
+
+def factor_used_as_matrix(reader: ModelReader, variable: CorrelationVariable) -> str | None:
+    """A warning, if a Cholesky factor stands where a covariance or a precision belongs."""
+    if variable.layout is not Layout.FACTOR or variable.n == 1:
+        return None
+    for term in reader.terms_reading(variable.rv):
+        for x in ancestors([term], reader.rvs - {term}):
+            if any(_is_factor(reader, variable, matrix) for matrix in _symmetric_operands(x)):
+                is_pymcs = isinstance(variable.rv.owner.op, LKJCorrRV)
+                source = (
+                    "pm.LKJCorr is a Cholesky factor since PyMC 6"
+                    if is_pymcs
+                    else "It is a Cholesky factor"
+                )
+                return (
+                    f"{term.name!r} uses {variable.name!r} as a covariance or precision. {source}, "
+                    f"so the model is probably not what you mean. Pass it as `chol=`, or write "
+                    f"`L @ L.T` for the correlation matrix."
+                )
+    return None
+
+
+def _symmetric_operands(x: Variable) -> list[Variable]:
+    """Those operands of the op that made `x` that should be symmetric matrices."""
+    if x.owner is not None and type(x.owner.op) in (pm.MvNormal.rv_type, pm.MvStudentT.rv_type):
+        covariance = unwrapped(x.owner.op.dist_params(x.owner)[-1])
+        is_inverse = isinstance(operation(covariance), MatrixInverse)
+        return covariance.owner.inputs if is_inverse else [covariance]
+    return x.owner.inputs if isinstance(operation(x), Cholesky) else []
+
+
+def _is_factor(reader: ModelReader, variable: CorrelationVariable, x: Variable) -> bool:
+    parser = Parser(variable, reader)
+    try:
+        return parser.reads_variable(x) and parser.parse(x).core is not Core.MATRIX
+    except Obstacle:
+        return False

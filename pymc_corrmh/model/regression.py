@@ -1,0 +1,220 @@
+"""Read the means of normal terms as regressions, and find their missing cells."""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+from scipy import sparse
+
+from pymc_corrmh.model.algebra import Algebra, Symbols
+from pymc_corrmh.model.covariance import FOREIGN
+from pymc_corrmh.model.gaussian import GaussianTerm, is_imputed
+from pymc_corrmh.model.graph import Obstacle
+from pymc_corrmh.model.normal_data import NormalData
+from pymc_corrmh.model.polynomial import MOST_TERMS, Polynomial
+from pymc_corrmh.model.reader import ModelReader
+from pymc_corrmh.model.vectors import has_fixed_bounds
+
+MOST_PREDICTORS = 2000
+# A part of a mean that is not linear costs a predictor for each of its rows.
+MOST_HELD = 200
+
+
+class Design(NamedTuple):
+    """The rows of a term that have one matrix: y + imputed[missing] = x @ B + errors."""
+
+    reading: NormalData
+    term: GaussianTerm
+    matrix: int
+    rows: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    placement: sparse.csr_array
+    """From the coefficients to the flattened B."""
+    missing: np.ndarray
+
+
+class Regression(NamedTuple):
+    readings: list[NormalData]
+    designs: list[Design]
+    coefficients: list[Variable]
+    held: list[Variable]
+    """Graphs whose entries follow the coefficients', but do not move."""
+    imputed: list[Variable]
+    imputed_move: bool
+
+
+def has_zero_sum(reader: ModelReader, rv: Variable) -> bool:
+    """Such a variable is a linear function of its value, whose entries are independent normals."""
+    transform = reader.model.rvs_to_transforms[rv]
+    is_usual = type(transform) is pm.distributions.transforms.ZeroSumTransform
+    return (
+        type(rv.owner.op) is pm.ZeroSumNormal.rv_type
+        and is_usual
+        and len(transform.zerosum_axes) == rv.owner.op.ndim_supp
+    )
+
+
+class _MeanAlgebra(Algebra):
+    def variable(self, rv: Variable) -> Polynomial:
+        if rv.owner is None or not has_zero_sum(self.reader, rv):
+            return super().variable(rv)
+        return self.read(self.reader.natural_values[rv])
+
+
+def read_regression(
+    reader: ModelReader, readings: Sequence[NormalData], allowed: Collection[Variable]
+) -> Regression:
+    """The terms of `readings` must be exact."""
+    algebra, model = _MeanAlgebra(reader), reader.model
+    pairs = [(reading, term) for reading in readings for term in reading.terms]
+    imputed = reader.free_variables_in([term.value for _, term in pairs])
+    for _, term in pairs:
+        if any(not is_imputed(reader, rv) for rv in reader.free_variables_in([term.value])):
+            raise Obstacle(f"the value of {term.rv.name!r} is latent")
+        if algebra.varies(term.which) or (term.nu is not None and algebra.varies(term.nu.shape)):
+            raise Obstacle(f"the grouping of {term.rv.name!r} is not fixed")
+    values = [algebra.read(term.value) for _, term in pairs]
+    cells = _numbers([s for rv in imputed for s in algebra.declared if s.source is rv])
+    if len(algebra.declared) != len(imputed):
+        raise Obstacle("its imputed values are not used as they stand")
+    if stray := set(imputed) & set(reader.free_variables_in([term.mean for _, term in pairs])):
+        raise Obstacle(f"a mean reads {stray.pop().name!r}")
+    means = [
+        algebra.read(term.mean).broadcast_to(v.shape)
+        for (_, term), v in zip(pairs, values, strict=True)
+    ]
+
+    sources = algebra.declared[len(imputed) :]
+    free = {model.values_to_rvs.get(s.source, s.source): s for s in sources}
+    busy = [x for _, term in pairs for part, x in term.parts.items() if part != "mean"]
+    busy += [graph for graph in free if graph not in model.free_RVs]
+    unmovable = {*reader.free_variables_in(busy), *(reading.variable.rv for reading in readings)}
+    unmovable |= {rv for reading in readings for rv in reader.read_by(reading.variable.rv)}
+    unmovable |= {
+        other for rv in free for other in reader.free_variables_in([rv]) if other is not rv
+    }
+    unmovable |= (partly_covered := _partly_covered(reader, pairs))
+    movable = [
+        rv for rv in free if rv in allowed and rv not in unmovable and rv.dtype.startswith("float")
+    ]
+    changing = [*movable, *(p.rv for reading in readings for p in reading.parameters.scales)]
+    movable = [
+        rv for rv in movable if free[rv].source is not rv or has_fixed_bounds(reader, rv, changing)
+    ]
+    held = [symbols for graph, symbols in free.items() if graph not in movable]
+    if (
+        sum(symbols.numbers.size for symbols in held if symbols.source not in model.free_RVs)
+        > MOST_HELD
+    ):
+        raise Obstacle("its mean is not linear in its variables")
+    coefficients = _numbers([*(free[rv] for rv in movable), *held])
+
+    designs = []
+    for (reading, term), value, mean in zip(pairs, values, means, strict=True):
+        designs += _designs(reader, reading, term, value, mean, coefficients, cells)
+    own_terms = {term.rv for _, term in pairs}
+    imputed_move = all(
+        rv in allowed
+        and set(reader.terms_reading(rv)) <= own_terms
+        and rv not in partly_covered
+        and all(
+            term.rv.owner is rv.owner or rv not in reader.free_variables_in([*term.parts.values()])
+            for _, term in pairs
+        )
+        for rv in imputed
+    )
+    return Regression(
+        [*readings], designs, movable, [s.source for s in held], imputed, imputed_move
+    )
+
+
+def _numbers(declared: Sequence[Symbols]) -> np.ndarray:
+    return np.concatenate([np.zeros(0, int), *(symbols.numbers for symbols in declared)], axis=None)
+
+
+def _partly_covered(
+    reader: ModelReader, pairs: Sequence[tuple[NormalData, GaussianTerm]]
+) -> set[Variable]:
+    """The variables of terms in which some rows have a matrix that is not among the readings."""
+    found: set[Variable] = set()
+    for rv in {term.rv for _, term in pairs}:
+        own = [term for _, term in pairs if term.rv is rv]
+        foreign = [which == FOREIGN for which in reader.at_start([term.which for term in own])]
+        if any(rows.any() for rows in foreign) and np.any(sum(~rows for rows in foreign) != 1):
+            found |= set(reader.read_by(rv))
+    return found
+
+
+def _designs(
+    reader: ModelReader,
+    reading: NormalData,
+    term: GaussianTerm,
+    value: Polynomial,
+    mean: Polynomial,
+    coefficients: np.ndarray,
+    cells: np.ndarray,
+) -> list[Design]:
+    n, batch = reading.variable.n, value.shape[:-1]
+    y = (value.offset - mean.offset).reshape(-1, n)
+    unknown = _columns(value, cells).tocoo()
+    if (
+        np.any(unknown.data != 1)
+        or len({*unknown.row}) < unknown.nnz
+        or len({*unknown.col}) < unknown.nnz
+    ):
+        raise Obstacle(f"the imputed values of {term.rv.name!r} are not used as they stand")
+    missing = np.full(y.shape, -1)
+    missing.ravel()[unknown.row] = unknown.col
+    linear = _columns(mean, coefficients)
+    if not (np.isfinite(y).all() and np.isfinite(linear.data).all()):
+        raise Obstacle(f"the data of {term.rv.name!r} are not all finite")
+    which = np.broadcast_to(reader.at_start([term.which])[0], batch).ravel()
+
+    designs = []
+    for matrix in np.unique(which[which != FOREIGN]):
+        rows = np.flatnonzero(which == matrix)
+        if not reading.parameters.scales and not _has_one_scale(reader, term, value.shape, rows):
+            raise Obstacle(f"the scales of {term.rv.name!r} differ from one row to the next")
+        own = linear if len(rows) == len(y) else linear[(rows[:, None] * n + np.arange(n)).ravel()]
+        x, placement = _predictors(own.tocoo(), n)
+        designs.append(
+            Design(reading, term, int(matrix), rows, x, y[rows], placement, missing[rows])
+        )
+    return designs
+
+
+def _has_one_scale(
+    reader: ModelReader, term: GaussianTerm, shape: tuple[int, ...], rows: np.ndarray
+) -> bool:
+    """Whether these rows have the same scales, whatever the values of the variables."""
+    scale = Algebra(reader).read(term.scale)
+    places = np.broadcast_to(scale.places, shape).reshape(-1, shape[-1])[rows]
+    places = np.unique(places, axis=0)
+    return not (scale.take(places) - scale.take(places[:1])).pruned().monomials.size
+
+
+def _columns(polynomial: Polynomial, symbols: np.ndarray) -> sparse.csr_array:
+    """The coefficients of these symbols."""
+    everything = np.union1d(polynomial.monomials, symbols)
+    return polynomial.over(everything)[:, np.searchsorted(everything, symbols)]
+
+
+def _predictors(linear: sparse.coo_array, n: int) -> tuple[np.ndarray, sparse.csr_array]:
+    """X and the placement, for which X @ B has the entries `linear` @ coefficients."""
+    count, size = linear.shape[0] // n, linear.shape[1]
+    row, equation = np.divmod(linear.row, n)
+    pairs, column = np.unique(equation.astype(np.int64) * size + linear.col, return_inverse=True)
+    # One column for each coefficient in each equation. Equal ones are one predictor.
+    columns = sparse.csc_array((linear.data, (row, column)), (count, len(pairs)))
+    keys = np.random.default_rng(0).standard_normal(count) @ columns
+    _, first, predictor = np.unique(keys, return_index=True, return_inverse=True)
+    if (columns[:, first[predictor]] != columns).nnz:
+        first = predictor = np.arange(len(pairs))
+    if len(first) > min(MOST_PREDICTORS, MOST_TERMS // count):
+        raise Obstacle("its mean has too many distinct predictors")
+    equation, coefficient = np.divmod(pairs, max(size, 1))
+    entries = np.ones(len(pairs)), (predictor * n + equation, coefficient)
+    return columns[:, first].toarray(), sparse.csr_array(entries, (len(first) * n, size))

@@ -1,0 +1,1 @@
+"""Regression coefficients and missing cells, given the covariance of the errors."""

@@ -1,0 +1,63 @@
+"""Missing cells, which are normal given the rest of their row."""
+
+import numpy as np
+
+from pymc_corrmh.numerics.jit import kernel
+from pymc_corrmh.numerics.linalg import cholesky, gram_root
+from pymc_corrmh.numerics.sphere import draw_row, surface_exponent
+
+
+@kernel
+def impute(
+    rng: np.random.Generator,
+    residuals: np.ndarray,
+    missing: np.ndarray,
+    weights: np.ndarray,
+    precision: np.ndarray,
+    imputed: np.ndarray,
+) -> None:
+    """Redraw `imputed` and its `residuals`, whose row r has precision weights[r] * `precision`."""
+    n = precision.shape[0]
+    columns, change = np.zeros(n, np.int64), np.empty(n)
+    lower, count = np.empty((0, 0)), 0
+    for r in range(missing.shape[0]):
+        last_count, count, is_same_pattern = count, 0, True
+        for j in range(n):
+            if missing[r, j] >= 0:
+                is_same_pattern &= columns[count] == j
+                columns[count], count = j, count + 1
+        if not (is_same_pattern and count == last_count):
+            block = np.empty((count, count))
+            for a in range(count):
+                for b in range(count):
+                    block[a, b] = precision[columns[a], columns[b]]
+            lower = cholesky(block)
+        for a in range(count):
+            pull = 0.0
+            for j in range(n):
+                pull -= precision[columns[a], j] * residuals[r, j]
+            for b in range(a):
+                pull -= lower[a, b] * change[b]
+            change[a] = pull / lower[a, a]
+        for a in range(count - 1, -1, -1):
+            change[a] += rng.standard_normal() / np.sqrt(weights[r])
+            for b in range(a + 1, count):
+                change[a] -= lower[b, a] * change[b]
+            change[a] /= lower[a, a]
+            if np.isfinite(change[a]):
+                imputed[missing[r, columns[a]]] += change[a]
+                residuals[r, columns[a]] += change[a]
+
+
+def redraw_unobserved_rows(
+    rng: np.random.Generator, factor: np.ndarray, never_observed: np.ndarray, eta: float
+) -> None:
+    """Draw the correlations of variables that have no data from their prior, given the others.
+
+    Given their imputed values they would hardly move. Ordered last, they are independent rows.
+    """
+    n, order = len(factor), np.argsort(never_observed, kind="stable")
+    ordered = gram_root(factor[order])
+    for k in range(max(n - never_observed.sum(), 1), n):
+        draw_row(rng, surface_exponent(n, k, eta), ordered[k, : k + 1])
+    factor[...] = gram_root(ordered[np.argsort(order)])

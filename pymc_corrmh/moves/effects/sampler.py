@@ -1,0 +1,220 @@
+"""Hamiltonian moves whose free motion is exact for a standard normal, and their tuning.
+
+The whitened posterior is nearly standard normal, so the integrator rotates (Shahbaba et al. 2014),
+and only the departure from that law limits its step.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_corrmh.moves.base import step_change
+from pymc_corrmh.moves.effects.arrival import arrive
+from pymc_corrmh.moves.effects.density import Density
+from pymc_corrmh.moves.effects.design import StandIn
+from pymc_corrmh.moves.effects.likelihood import SCORE
+from pymc_corrmh.moves.effects.stand_in import StandInFitter
+from pymc_corrmh.numerics.jit import kernel
+
+QUARTER_TURN = 0.5 * math.pi
+WANTED_ACCEPTANCE = 0.85
+LARGEST_STEP = 0.9
+MOST_STEPS = 200
+# This share of trajectories takes steps a quarter as long, to get in and out of narrow places.
+CAREFUL_SHARE = 0.1
+# The trajectories before the first refit. Each later window is twice as long.
+FIRST_WINDOW = 20
+# A chain that is not tuned learns from this many trajectories of a copy, before its first draw.
+PILOT = 200
+# What the present metric counts for, in trajectories, when a new one is fitted.
+PRIOR_DRAWS = 5.0
+
+
+def _nothing() -> np.ndarray:
+    return np.zeros(0)
+
+
+@dataclass
+class Window:
+    """Sums over the trajectories since the last refit."""
+
+    length: int = FIRST_WINDOW
+    seen: int = 0
+    by_row: np.ndarray = field(default_factory=_nothing)
+    moments: np.ndarray = field(default_factory=_nothing)
+    """Of the outer product of (1, x, the gradient by x) with itself."""
+    noise: np.ndarray = field(default_factory=_nothing)
+    """Of v and its square."""
+
+
+@dataclass
+class EffectsState:
+    centre: np.ndarray = field(default_factory=_nothing)
+    root: np.ndarray = field(default_factory=_nothing)
+    """The mean of the coordinates, and a root of their covariance."""
+    curvature: np.ndarray = field(default_factory=_nothing)
+    pull: np.ndarray = field(default_factory=_nothing)
+    drag: np.ndarray = field(default_factory=_nothing)
+    """As in `StandIn`."""
+    step: float = 0.5
+    step_updates: int = 0
+    duration: float = QUARTER_TURN
+    window: Window = field(default_factory=Window)
+
+
+class Walker:
+    """A chain's place in `density`. Between draws, `density.work` describes that place."""
+
+    def __init__(self, density: Density, fitter: StandInFitter) -> None:
+        self.density, self._fitter = density, fitter
+        self._position: np.ndarray | None = None
+
+    def draw(
+        self, rng: np.random.Generator, state: EffectsState, tuning: bool, sweeps: int
+    ) -> float:
+        """Follow `sweeps` trajectories; return the share that were accepted."""
+        with np.errstate(all="ignore"):
+            shapes = (self.density.size,), (len(self.density.rows.fixed), len(self.density.work.z))
+            if (state.centre.shape, state.drag.shape) != shapes:
+                state.window = Window()
+                self._arrive(rng, state, tuning)
+            if self._position is None:
+                self._rewhiten(state)
+            return (
+                sum(self._sweep(rng, state, tuning, i == sweeps - 1) for i in range(sweeps))
+                / sweeps
+            )
+
+    def _arrive(self, rng: np.random.Generator, state: EffectsState, tuning: bool) -> None:
+        density, work = self.density, self.density.work
+        start = [array.copy() for array in work]
+        found = arrive(density, self._fitter, start[0])
+        self._keep(state, density.stand_in, density.centre, density.root)
+        if found:
+            self._place(np.zeros(density.size + len(work.z)))
+            # The mode is no typical draw: in many dimensions no trajectory from it is accepted.
+            for spread in (1.0, 0.5, 0.0):
+                mode = self._height
+                self._place(spread * rng.standard_normal(len(self._gradient)))
+                if self._height > mode - 5.0 * len(self._gradient) - 50.0:
+                    break
+                self._place(np.zeros(len(self._gradient)))
+        for _ in range(PILOT if found and not tuning else 0):
+            self._sweep(rng, state, True, False)
+        if not (found and tuning):
+            for array, saved in zip(work, start, strict=True):
+                array[...] = saved
+            self._position = None
+
+    def _keep(
+        self, state: EffectsState, stand_in: StandIn, centre: np.ndarray, root: np.ndarray
+    ) -> None:
+        state.curvature, state.pull, state.drag, _ = stand_in
+        state.centre, state.root = centre, root
+
+    def _rewhiten(self, state: EffectsState) -> None:
+        """Express the place that `work` describes in the terms of `state`."""
+        density, work = self.density, self.density.work
+        stand_in = StandIn(state.curvature, state.pull, state.drag, self._fitter.sigma)
+        density.whiten_by(stand_in, state.centre, state.root)
+        self._place(density.position_of(work.coordinates, work.z))
+
+    def _place(self, position: np.ndarray) -> None:
+        self._position, self._gradient = position, np.empty_like(position)
+        self._height = self.density(position, self._gradient)
+
+    def _sweep(
+        self, rng: np.random.Generator, state: EffectsState, tuning: bool, last: bool
+    ) -> bool:
+        assert self._position is not None
+        stretch, care, threshold = rng.random(3).tolist()
+        duration = state.duration * (0.75 + 0.5 * stretch)
+        careful = care < CAREFUL_SHARE
+        steps = min(MOST_STEPS, math.ceil(duration / state.step) * (4 if careful else 1))
+        step = min(duration / steps, state.step)
+        position, gradient = self._position.copy(), self._gradient.copy()
+        momentum = rng.standard_normal(len(position))
+        energy = 0.5 * (momentum @ momentum) - self._height
+        for taken in range(1, steps + 1):
+            if not _kick_and_turn(
+                position, momentum, gradient, step / (2 if taken == 1 else 1), step
+            ):
+                height = -math.inf
+                break
+            height = self.density(position, gradient, taken == steps)
+        else:
+            _kick_and_turn(position, momentum, gradient, 0.5 * step, 0.0)
+        gain = energy - (0.5 * (momentum @ momentum) - height)
+        chance = math.exp(min(gain, 0.0)) if math.isfinite(height) and not math.isnan(gain) else 0.0
+        if accepted := threshold < chance:
+            self._position, self._gradient, self._height = position, gradient, height
+        elif tuning or last:
+            self._place(self._position)
+        if tuning:
+            if not careful:
+                change = step_change(chance, WANTED_ACCEPTANCE, state.step_updates)
+                state.step = min(max(state.step * math.exp(change), 1e-4), LARGEST_STEP)
+                state.step_updates += 1
+            self._learn(state)
+        return accepted
+
+    def _learn(self, state: EffectsState) -> None:
+        assert self._position is not None
+        window, size, work = state.window, self.density.size, self.density.work
+        if not math.isfinite(self._height + self._gradient.sum()):
+            return
+        x, v = self._position[:size], self._position[size:]
+        if window.seen == 0 or window.by_row.shape != work.by_row.shape:
+            window.seen, window.by_row = 0, np.zeros_like(work.by_row)
+            window.moments, window.noise = np.zeros((2 * size + 1,) * 2), np.zeros((2, len(v)))
+        window.seen += 1
+        window.by_row[:SCORE] += work.by_row[:SCORE]
+        window.by_row[SCORE:] += work.by_row[SCORE:] / self._fitter.precision(work.parameters)
+        joined = np.concatenate([[1.0], x, self._gradient[:size]])
+        window.moments += joined[:, None] * joined
+        window.noise[0] += v
+        window.noise[1] += v * v
+        if window.seen == window.length:
+            self._refit(state)
+            state.window = Window(2 * window.length)
+
+    def _refit(self, state: EffectsState) -> None:
+        window, size, work = state.window, self.density.size, self.density.work
+        here = work.coordinates.copy(), work.parameters.copy(), work.z.copy()
+        mean = window.moments[0, 1:] / window.seen
+        scatter = window.moments[1:, 1:] - window.seen * np.outer(mean, mean)
+        scatter += PRIOR_DRAWS * np.eye(2 * size)
+        change = _matched_root(scatter[:size, :size], scatter[size:, size:])
+        self._place(np.concatenate([mean[:size], np.zeros(len(work.z))]))
+        stand_in = self._fitter.fit(window.by_row / window.seen, work.coordinates, work.parameters)
+        if np.isfinite(change).all() and np.isfinite(stand_in.pull).all():
+            self._keep(state, stand_in, work.coordinates.copy(), state.root @ change)
+        # Where groups share rows, v is wider than a standard normal, and takes longer to cross.
+        variances = window.noise[1] / window.seen - (window.noise[0] / window.seen) ** 2
+        by_chance = (1.0 + math.sqrt(2.0 * math.log(len(variances) + 1) / window.seen)) ** 2
+        state.duration = QUARTER_TURN * float(np.clip(variances.max() / by_chance, 1.0, 8.0))
+        state.step_updates = min(state.step_updates, 30)
+        work.coordinates[:], work.parameters[:], work.z[:] = here
+        self._rewhiten(state)
+
+
+def _matched_root(of_draws: np.ndarray, of_gradients: np.ndarray) -> np.ndarray:
+    """A root of the S with S @ of_gradients @ S = of_draws: for a normal law, its covariance."""
+    values, vectors = np.linalg.eigh(of_gradients)
+    half = vectors * np.sqrt(values)
+    inner, turn = np.linalg.eigh(half.T @ of_draws @ half)
+    return vectors / np.sqrt(values) @ turn * inner**0.25
+
+
+@kernel
+def _kick_and_turn(
+    position: np.ndarray, momentum: np.ndarray, gradient: np.ndarray, kick: float, angle: float
+) -> bool:
+    """Return whether the new position is finite."""
+    cos, sin, total = math.cos(angle), math.sin(angle), 0.0
+    for i in range(position.size):
+        x, p = position[i], momentum[i] + kick * (gradient[i] + position[i])
+        position[i], momentum[i] = cos * x + sin * p, cos * p - sin * x
+        total += abs(position[i])
+    return total < math.inf

@@ -1,0 +1,121 @@
+"""One factor's effects as a function of white noise v, and the derivative of that map.
+
+Under the stand-in, z has precision M = I + precision * C.T @ curvature @ C = root @ root.T, so
+
+    z = inv(root.T) @ (shift + v),   shift = inv(root) @ (precision * C.T @ pull),   u = C @ z.
+
+Where the stand-in is the likelihood, v is independent of C: the effects are integrated out.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_corrmh.numerics import batched
+from pymc_corrmh.numerics.jit import kernel
+from pymc_corrmh.numerics.linalg import transposed
+
+
+@kernel
+def forward(
+    chol: np.ndarray,
+    precision: float,
+    curvature: np.ndarray,
+    pull: np.ndarray,
+    v: np.ndarray,
+    bent: np.ndarray,
+    root: np.ndarray,
+    shift: np.ndarray,
+    z: np.ndarray,
+    effects: np.ndarray,
+    wanted: bool,
+) -> float:
+    """Fill the last five arrays. If `wanted`, return the log of z's prior times the Jacobian."""
+    n, groups = v.shape
+    weighted = transposed(chol)
+    for i in range(n):
+        for j in range(n):
+            weighted[i, j] *= precision
+    for i in range(n):
+        batched.multiply(weighted, curvature[i], bent[i])
+    batched.multiply(transposed(chol), bent.reshape(n, -1), root.reshape(n, -1))
+    for i in range(n):
+        for g in range(groups):
+            root[i, i, g] += 1.0
+    batched.cholesky(root)
+    batched.multiply(weighted, pull, shift)
+    batched.solve(root, shift, np.int64(0))
+    for i in range(n):
+        for g in range(groups):
+            z[i, g] = shift[i, g] + v[i, g]
+    batched.solve(root, z, np.int64(1))
+    batched.multiply(chol, z, effects)
+
+    total, jacobian = 0.0, 1.0
+    for i in range(n if wanted else 0):
+        for g in range(groups):
+            total -= 0.5 * z[i, g] * z[i, g]
+            jacobian *= root[i, i, g]
+            if jacobian < 1e-100:  # One logarithm for many groups.
+                total, jacobian = total + math.log(jacobian), 1.0
+    return total + math.log(jacobian)
+
+
+@kernel
+def backward(
+    chol: np.ndarray,
+    precision: float,
+    pull: np.ndarray,
+    v: np.ndarray,
+    bent: np.ndarray,
+    root: np.ndarray,
+    shift: np.ndarray,
+    z: np.ndarray,
+    score: np.ndarray,
+    by_v: np.ndarray,
+    by_chol: np.ndarray,
+) -> float:
+    """Turn `score`, the derivative by the effects, into that by `pull`, and fill the last two.
+
+    Returns the derivative by the log of `precision`.
+    """
+    n, groups = v.shape
+    batched.add_outer(score, z, by_chol)
+    batched.multiply(transposed(chol), score, by_v)
+    for i in range(n):
+        for g in range(groups):
+            by_v[i, g] -= z[i, g]
+    batched.solve(root, by_v, np.int64(0))
+
+    # Twice the derivative by M is inv(root.T) @ by_matrix @ inv(root) (Murray 2016).
+    by_matrix, carried = np.empty((n, n, groups)), np.empty((n, groups))
+    for i in range(n):
+        for g in range(groups):
+            carried[i, g] = precision * by_v[i, g]
+        for j in range(i + 1):
+            unit = 1.0 if i == j else 0.0
+            for g in range(groups):
+                both = (shift[i, g] + v[i, g]) * by_v[j, g] + by_v[i, g] * shift[j, g]
+                by_matrix[i, j, g] = -both - unit
+            for g in range(groups):
+                by_matrix[j, i, g] = by_matrix[i, j, g]
+    for i in range(n):
+        batched.solve(root, by_matrix[i], np.int64(1))
+    for i in range(n):
+        for j in range(i):
+            for g in range(groups):
+                by_matrix[i, j, g], by_matrix[j, i, g] = by_matrix[j, i, g], by_matrix[i, j, g]
+    for i in range(n):
+        batched.solve(root, by_matrix[i], np.int64(1))
+    batched.solve(root, carried, np.int64(1))
+
+    through_pull, through_matrix = np.zeros((n, n)), np.zeros((n, n))
+    batched.add_outer(pull, carried, through_pull)
+    batched.add_outer(bent.reshape(n, -1), by_matrix.reshape(n, -1), through_matrix)
+    batched.multiply(chol, carried, score)
+    by_precision = 0.0
+    for i in range(n):
+        for j in range(i + 1):
+            by_chol[i, j] += through_pull[i, j] + through_matrix[i, j]
+            by_precision += chol[i, j] * (through_pull[i, j] + 0.5 * through_matrix[i, j])
+    return by_precision
