@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from pymc_corrmh.generators import sample_correlation
     from pymc_corrmh.generators.acceptance import acceptance_rates
     from pymc_corrmh.plots import plot_acceptance, plot_correlations, plot_lkj_comparison
+    from pymc_corrmh.sampling import sample
     from pymc_corrmh.step import CholRowMetropolis
 
 __version__ = "0.1.0"
@@ -23,6 +24,7 @@ __all__ = [
     "plot_acceptance",
     "plot_correlations",
     "plot_lkj_comparison",
+    "sample",
     "sample_correlation",
 ]
 
@@ -37,6 +39,7 @@ _MODULES = {
     "plot_acceptance": "plots",
     "plot_correlations": "plots",
     "plot_lkj_comparison": "plots",
+    "sample": "sampling",
     "sample_correlation": "generators",
 }
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from pymc.distributions import multivariate
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.distribution import PartialObservedRV
@@ -22,6 +23,8 @@ from pymc.logprob.transforms import (
     SimplexTransform,
 )
 from pymc.logprob.utils import replace_rvs_by_values
+from pymc.sampling.parallel import _cpu_count as cpu_count
+from pymc.sampling.parallel import _initialize_multiprocessing_context
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
@@ -53,19 +56,27 @@ __all__ = [
     "StepMethodState",
     "TransformedValue",
     "WarningType",
+    "compile_options",
+    "cpu_count",
     "dataclass_state",
     "default_transform_dispatch",
+    "finished",
+    "for_nutpie",
     "get_random_generator",
     "get_state_from_generator",
+    "groups_of",
     "incremented_part",
     "indexed_axes",
     "joined_pieces",
     "logp_dispatch",
     "new_axis_moved_last",
+    "nutpie_takes",
+    "process_context",
     "random_generator_from_state",
     "replace_rvs_by_values",
     "slice_bounds",
     "support_point_dispatch",
+    "trace_of",
     "transformed_conditional_logp",
     "vectorize_dispatch",
 ]
@@ -110,6 +121,69 @@ class ChainStep(BlockedStep):
 
     def set_rng(self, rng: Any) -> None:
         self.start_chain(get_random_generator(rng, copy=False), None)
+
+
+def compile_options(arguments: dict[str, Any]) -> dict[str, Any]:
+    """What the `arguments` of `pm.sample` ask of compiled functions."""
+    options = arguments.get("compile_kwargs", {})
+    if "backend" in arguments:
+        return pm.pytensorf.resolve_backend_compile_kwargs(arguments["backend"], options)
+    return options
+
+
+def process_context(arguments: dict[str, Any]) -> Any:
+    """The way in which `pm.sample` would start processes."""
+    mode = {"mode": compile_options(arguments).get("mode")} if PYMC_6 else {}
+    return _initialize_multiprocessing_context(arguments.get("mp_ctx"), quiet=True, **mode)
+
+
+def nutpie_takes(arguments: dict[str, Any]) -> bool:
+    """Whether `pm.sample` hands these starts and options on to nutpie."""
+    options = arguments.get("nuts", {}).keys()
+    if PYMC_6:
+        is_for_pymc = options & {
+            "step_scale",
+            "Emax",
+            "scaling",
+            "potential",
+            "early_max_treedepth",
+        }
+        return isinstance(arguments.get("initvals", {}), dict) and not is_for_pymc
+    keeps_tuning = not arguments.get("discard_tuned_samples", True)
+    return not ("initvals" in arguments or keeps_tuning) and options <= {"target_accept"}
+
+
+def for_nutpie(arguments: dict[str, Any], low_rank: bool) -> dict[str, Any]:
+    """The `arguments` of `pm.sample`, with the defaults that we want of nutpie."""
+    key = "nuts_sampler_kwargs" if "nuts_sampler_kwargs" in arguments or not PYMC_6 else "nuts"
+    if PYMC_6:
+        defaults: dict[str, Any] = {"adaptation": "low_rank"} if low_rank else {}
+    else:
+        saves = not arguments.get("discard_tuned_samples", True)
+        defaults = {"cores": arguments["cores"], "save_warmup": saves}
+    options = defaults | arguments.get(key, {})
+    return arguments | ({key: options} if options else {})
+
+
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    if PYMC_6:
+        return {name: group.to_dataset() for name, group in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}
+
+
+def trace_of(groups: dict[str, xr.Dataset], attrs: dict) -> Any:
+    """The kind of trace that `pm.sample` returns."""
+    import arviz
+
+    idata = xr.DataTree.from_dict(groups) if PYMC_6 else arviz.InferenceData(**groups)
+    idata.attrs = attrs
+    return idata
+
+
+def finished(trace: Any, tune: int, draws: int, seconds: float) -> Any:
+    """The MultiTrace, with the report that its conversion reads."""
+    trace.report._n_tune, trace.report._n_draws, trace.report._t_sampling = tune, draws, seconds
+    return trace
 
 
 def indexed_axes(node: Any) -> int:

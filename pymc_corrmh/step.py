@@ -96,11 +96,10 @@ class CholRowMetropolis(_compat.ChainStep):
             raise TypeError(f"`adapt` must be True or False, got {adapt!r}.")
         sigmas = None if sigma is None else positive_numbers("sigma", sigma)
         sweeps = None if sweeps is None else whole_number("sweeps", sweeps)
-        self._model = model = pm.modelcontext(kwargs.get("model"))
-        self._named = None if vars is None else _free_variables(model.root, vars)
-        self._matrices = _correlation_variables(model, self._named)
-        self._options, self._adapt = Options(proposal, sigmas, sweeps), bool(adapt)
-        self._compile_kwargs, self._terms = kwargs.get("compile_kwargs") or {}, _count_terms(model)
+        model = pm.modelcontext(kwargs.get("model"))
+        named = None if vars is None else _free_variables(model.root, vars)
+        options = Options(proposal, sigmas, sweeps, takes_all=named is not None)
+        self._remember(model, named, options, bool(adapt), kwargs.get("compile_kwargs") or {})
         plan = self._make_plan(model.root, kwargs.get("initial_point"), check=True)
         for variable in plan.matrices:
             if hint := factor_used_as_matrix(plan.reader, variable):
@@ -110,19 +109,44 @@ class CholRowMetropolis(_compat.ChainStep):
                 f"`vars` names {rv.name!r}, which CholRowMetropolis cannot move: "
                 f"{plan.left_out[rv]}. Leave it out, and PyMC will sample it."
             )
-        owners = dict(zip(plan.reader.model.free_RVs, model.root.free_RVs, strict=True))
-        # The claims come first, in the order that stored states have them.
-        taken = [
-            owners[rv] for rv in dict.fromkeys(plan.claims + (plan.moved if self._named else []))
-        ]
-        self.vars = [
-            model.root.rvs_to_values[rv] for rv in taken if self._named or rv in model.free_RVs
-        ]
+        self._take(plan, model.root, kwargs.get("rng"))
         logger.info("CholRowMetropolis: %s.%s", plan.account, self._faster_calls())
+
+    @classmethod
+    def _for_plan(cls, plan: Plan, model: pm.Model) -> "CholRowMetropolis":
+        """The step that takes all that `plan` moves, for `pymc_corrmh.sample`."""
+        step = cls.__new__(cls, model=model)
+        step._remember(model, None, Options(takes_all=True), True, plan.reader.compile_kwargs)
+        step._take(plan, model, None)
+        return step
+
+    def _remember(
+        self,
+        model: pm.Model,
+        named: list[Variable] | None,
+        options: Options,
+        adapt: bool,
+        compile_kwargs: Any,
+    ) -> None:
+        self._model, self._terms, self._named = model, _count_terms(model), named
+        self._matrices = _correlation_variables(model, named)
+        self._options, self._adapt, self._compile_kwargs = options, adapt, compile_kwargs
+
+    def _take(self, plan: Plan, whole: pm.Model, rng: Any) -> None:
+        self._follow(plan, whole)
+        owners = dict(zip(plan.reader.model.free_RVs, whole.free_RVs, strict=True))
+        # The claims come first, in the order that stored states have them.
+        claims = [rv for rv in plan.claims if owners[rv] in self._model.free_RVs]
+        taken = dict.fromkeys(plan.claims + plan.moved if self._options.takes_all else claims)
+        self.vars = [whole.rvs_to_values[owners[rv]] for rv in taken]
         self.default_tune_steps = plan.tune_steps
         self._declare_statistics()
         warm_up(plan)
-        self.start_chain(_compat.get_random_generator(kwargs.get("rng")), None)
+        self.start_chain(_compat.get_random_generator(rng), None)
+
+    def _follow(self, plan: Plan, whole: pm.Model) -> None:
+        self._plan, self._whole, self._whole_terms = plan, whole, _count_terms(whole)
+        self._data = DataSnapshot(whole) if any(block.holds_data for block in plan.blocks) else None
 
     def _make_plan(self, model: pm.Model, start: Point | None, check: bool) -> Plan:
         """Plan for `model`, which holds the one that the step was made in."""
@@ -130,21 +154,18 @@ class CholRowMetropolis(_compat.ChainStep):
             start = model.initial_point(random_seed=0) | (start or {})
         reader = ModelReader(model, start, self._compile_kwargs)
         named = self._named and reader.own(self._named)
-        self._plan = make_plan(reader, reader.own(self._matrices), named, self._options, check)
-        self._whole, self._whole_terms = model, _count_terms(model)
-        self._data = DataSnapshot(model) if any(b.holds_data for b in self._plan.blocks) else None
-        return self._plan
+        return make_plan(reader, reader.own(self._matrices), named, self._options, check)
 
     def _plan_again(self, model: pm.Model, start: Point | None, check: bool) -> None:
         before = statistic_shapes(self._plan)
         plan = self._make_plan(model, start, check)
         moved = {plan.reader.model.rvs_to_values[rv].name for rv in plan.moved}
         if statistic_shapes(plan) != before or any(value.name not in moved for value in self.vars):
-            self._whole_terms = -1
             raise ValueError(
                 "The model or its data have changed so that `step` no longer fits them. "
                 "Make a new CholRowMetropolis()."
             )
+        self._follow(plan, model)
 
     def _faster_calls(self) -> str:
         if len(self._plan.moved) == len(self.vars):

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+from contextlib import AbstractContextManager
 from functools import cache
 
 from threadpoolctl import ThreadpoolController
@@ -25,3 +26,8 @@ def limit_in_forked_chain() -> None:
     is_forked = multiprocessing.get_start_method(allow_none=True) == "fork"
     if is_chain and is_forked and not any(name in os.environ for name in USER_SETTINGS):
         pools.limit(limits=1)
+
+
+def one_thread() -> AbstractContextManager:
+    """A context in which BLAS has one thread."""
+    return _pools().limit(limits=1)

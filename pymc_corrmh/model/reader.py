@@ -1,6 +1,7 @@
 """Evaluate parts of a model at the sampler's current point."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any, Generic, TypeVar
 
@@ -30,6 +31,7 @@ class ModelReader:
         self._twins = dict(zip(model.free_RVs, self.model.free_RVs, strict=True))
         self.rvs = set(self.model.basic_RVs)
         self.caches: list[Cached] = []
+        self.interprets = False
 
     def own(self, rvs: Sequence[Variable]) -> list[Variable]:
         """The reader's free variables for those of the user's model."""
@@ -115,11 +117,6 @@ class ModelReader:
             for name, x in ((name, np.asarray(x)) for name, x in point.items())
         }
 
-    def interpret(self, outputs: list[Variable]) -> "PointFunction":
-        """Like `compile`, for what runs so seldom that compiling costs more than it saves."""
-        values = self._values_in(outputs)
-        return PointFunction(interpreter(values, outputs), values)
-
     def _values_in(self, outputs: list[Variable]) -> list[Variable]:
         used = set(graph_inputs(outputs))
         return [value for value in self.model.value_vars if value in used]
@@ -128,11 +125,16 @@ class ModelReader:
         """Compile a function of `inputs`, and of whichever value variables the outputs need."""
         values = self._values_in(outputs if isinstance(outputs, list) else [outputs])
         values = [value for value in values if value not in inputs]
-        options = {"on_unused_input": "ignore", **self.compile_kwargs}
-        with self.model:
-            function = pm.compile([*inputs, *values], outputs, **options)
-        function.trust_input = True
-        return PointFunction(function, values)
+        return PointFunction(self, [*inputs, *values], outputs, values)
+
+    @contextmanager
+    def interpreting(self, interprets: bool = True) -> Iterator[None]:
+        """Meanwhile nothing is compiled, so a block that is only checked costs little."""
+        before, self.interprets = self.interprets, interprets
+        try:
+            yield
+        finally:
+            self.interprets = before
 
     def log_density(
         self,
@@ -170,16 +172,39 @@ class ModelReader:
 
 
 class PointFunction:
-    """A compiled function whose last arguments come from a point."""
+    """A function whose last arguments, `values`, come from a point. It is compiled on first use."""
 
-    def __init__(self, function: Callable, values: list[Variable]) -> None:
-        self._function = function
+    def __init__(
+        self, reader: ModelReader, inputs: list[Variable], outputs: Any, values: list[Variable]
+    ) -> None:
+        self._reader, self._inputs, self._outputs = reader, inputs, outputs
         self._from_point = [(value.name, value.dtype) for value in values]
+
+    @cached_property
+    def _compiled(self) -> Callable:
+        options = {"on_unused_input": "ignore", **self._reader.compile_kwargs}
+        with self._reader.model:
+            function = pm.compile(self._inputs, self._outputs, **options)
+        function.trust_input = True
+        return function
+
+    def _interpreted(self, *arrays: np.ndarray) -> Any:
+        is_list = isinstance(self._outputs, list)
+        results = interpreter(self._inputs, self._outputs if is_list else [self._outputs])(*arrays)
+        return results if is_list else results[0]
 
     def bind(self, point: Point, *arrays: np.ndarray) -> Callable[[], Any]:
         """Fix the arguments. Later changes inside `arrays` show in the result."""
         values = [np.asarray(point[name], dtype) for name, dtype in self._from_point]
-        return partial(self._function, *arrays, *values)
+        return partial(
+            self._interpreted if self._reader.interprets else self._compiled, *arrays, *values
+        )
+
+
+def bound(
+    function: PointFunction | None, point: Point, *arrays: np.ndarray
+) -> Callable[[], Any] | None:
+    return None if function is None else function.bind(point, *arrays)
 
 
 class Cached(Generic[Built]):
@@ -194,7 +219,9 @@ class Cached(Generic[Built]):
         varying = [graph for graph, varies in zip(graphs, self._varies, strict=True) if varies]
         self._function = reader.compile([], varying) if varying else None
         fixed = [graph for graph in graphs if graph not in varying]
-        self._fixed = reader.interpret(fixed)
+        # Such graphs read no more of the variables than their shapes.
+        self._fixed = interpreter(reader.model.value_vars, fixed)
+        self._names = [value.name for value in reader.model.value_vars]
         self._data = [x for x in graph_inputs(fixed) if isinstance(x, SharedVariable)]
         self._data_seen: list[np.ndarray] | None = None
         self._fixed_values: list[np.ndarray] = []
@@ -213,7 +240,7 @@ class Cached(Generic[Built]):
             now is not seen for now, seen in zip(data, self._data_seen, strict=True)
         )
         if stale:
-            self._fixed_values = self._fixed.bind(point)()
+            self._fixed_values = self._fixed(*(np.asarray(point[name]) for name in self._names))
         if stale or self._function:
             fixed = iter(self._fixed_values)
             varying = iter(self._function.bind(point)() if self._function else ())

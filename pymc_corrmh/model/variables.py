@@ -42,6 +42,10 @@ KINDS = {
 }
 
 
+class UnreadableTransform(ValueError):
+    pass
+
+
 def is_correlation(rv: Variable) -> bool:
     return rv.owner is not None and type(rv.owner.op) in KINDS
 
@@ -56,7 +60,7 @@ class CorrelationVariable:
         self.layout, default_transform = KINDS[type(rv.owner.op)]
         transform = reader.model.rvs_to_transforms[rv]
         if transform is not None and type(transform) is not default_transform:
-            raise ValueError(
+            raise UnreadableTransform(
                 f"CholRowMetropolis cannot read the transform of {rv.name!r}. Remove its "
                 "`transform` argument, or leave it out of `vars`."
             )

@@ -24,18 +24,27 @@ def cholesky(matrices: np.ndarray) -> None:
 
 
 @kernel
-def solve(roots: np.ndarray, x: np.ndarray, transposed: int) -> None:
-    """x = inv(root) @ x, or inv(root.T) @ x if `transposed`, for a result of `cholesky`."""
+def solve_lower(roots: np.ndarray, x: np.ndarray) -> None:
+    """x = inv(root) @ x, for a result of `cholesky`."""
     n, count = x.shape
-    for step in range(n):
-        i = n - 1 - step if transposed else step
-        for earlier in range(step):
-            j = n - 1 - earlier if transposed else earlier
-            row, column = max(i, j), min(i, j)
+    for i in range(n):
+        for j in range(i):
             for g in range(count):
-                x[i, g] -= roots[row, column, g] * x[j, g]
+                x[i, g] -= roots[i, j, g] * x[j, g]
         for g in range(count):
             x[i, g] *= roots[i, i, g]
+
+
+@kernel
+def solve_upper(roots: np.ndarray, x: np.ndarray) -> None:
+    """x = inv(root.T) @ x."""
+    n, count = x.shape
+    for i in range(n - 1, -1, -1):
+        for g in range(count):
+            x[i, g] *= roots[i, i, g]
+        for j in range(i):
+            for g in range(count):
+                x[j, g] -= roots[i, j, g] * x[i, g]
 
 
 @kernel

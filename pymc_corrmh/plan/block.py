@@ -18,6 +18,8 @@ class Options(NamedTuple):
     proposal: str = "auto"
     sigma: np.ndarray | None = None
     sweeps: int | None = None
+    takes_all: bool = False
+    """Whether PyMC leaves the step all that it moves, so that a slow block can still save time."""
 
 
 class Outcome(NamedTuple):

@@ -48,12 +48,12 @@ class SelfCheck:
             if block.held_scales or block.held_factors:
                 point = self._with_held_parts(base[0], other[0], block)
                 other = point, term_logps(self._reader, point)
-            ours = [block.log_density(block.load(point)) for point, _ in (base, other)]
-            if not self._agree(block, ours, [base, other]):
+            if not self._agree(block, [base, other]):
                 # Graphs as written may lose digits that PyTensor's rewrites keep.
-                careful = [(point, self._compiled_logps(point)) for point, _ in (base, other)]
-                if not self._agree(block, ours, careful):
-                    return False
+                with self._reader.interpreting(False):
+                    careful = [(point, self._compiled_logps(point)) for point, _ in (base, other)]
+                    if not self._agree(block, careful):
+                        return False
         return True
 
     def _with_held_parts(self, base: Point, point: Point, block: Block) -> Point:
@@ -63,9 +63,8 @@ class SelfCheck:
             point = point | {variable.value.name: variable.encode(factors, scales)}
         return point
 
-    def _agree(
-        self, block: Block, ours: Sequence[float], pair: Sequence[tuple[Point, dict]]
-    ) -> bool:
+    def _agree(self, block: Block, pair: Sequence[tuple[Point, dict]]) -> bool:
+        ours = [block.log_density(block.load(point)) for point, _ in pair]
         first, second = (self._natural(block, *item) for item in pair)
         changes = second - first
         allowed = self._tolerance * abs(changes).sum() + self._rounding * (1.0 + abs(first).sum())

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_corrmh.model.reader import Cached, ModelReader, Point
+from pymc_corrmh.model.reader import Cached, ModelReader, Point, bound
 from pymc_corrmh.model.regression import Regression, has_zero_sum
 from pymc_corrmh.model.vectors import FreeVectors, has_closed_form
 from pymc_corrmh.moves.coefficients.draw import Coefficients
@@ -61,7 +61,7 @@ class FreeCoefficients:
             self._free[rv].read(point, values[None, at], table[None, at])
             for rv, at in self.places.items()
         ]
-        log_density = self._log_density and self._log_density.bind(point, values)
+        log_density = bound(self._log_density, point, values)
         return Coefficients(values, table, log_density, self._untabulated), codecs
 
     def write(self, point: Point, values: np.ndarray, codecs: list) -> None:

@@ -59,14 +59,16 @@ class EffectsBlock(Block):
         self._rows, _ = make_rows(model, observed, parameters.places, True)
         size = int(self._partials[-1]) + (parameters.rest.size if parameters.rest else 0)
         self._work = design.new_work(self._rows, self._factors, parameters.size, size)
+        self.effects = len(self._work.z)
         self._fitter = StandInFitter(self._rows, self._factors)
         self._variables = EffectsVariables(reader, model, self._factors.table, self._rows.fixed)
         self._missing = [(reader.model.rvs_to_values[term.rv], term.units) for term in missing]
         if missing:
             self._missing_rows, self._origins = make_rows(model, missing, parameters.places, False)
-        # A draw should cost about as much as recording it, where one trajectory costs less.
+        self._last: tuple[list[bytes], Position | None] = [], None
+        # More trajectories in a draw pay where they cost less than recording it.
         cost = self._rows.z_entry.size + self._work.squares.size + 4 * len(self._rows.response)
-        self._sweeps = sweeps or (2 if cost < 20_000 else 1)
+        self._sweeps, self._most_sweeps = sweeps, 4 if cost < 20_000 else 2 if cost < 100_000 else 1
 
     def _factor_table(self, model: Multilevel) -> design.Factors:
         table, effects, squares, scales = [], 0, 0, 0
@@ -84,6 +86,14 @@ class EffectsBlock(Block):
         return EffectsState()
 
     def load(self, point: Point) -> Position:
+        # Where no other step has touched the point, the chain stands where it did.
+        stored, position = self._last
+        if position is None or stored != _as_bytes(point):
+            position = self._read(point)
+        self._last = [], None
+        return position
+
+    def _read(self, point: Point) -> Position:
         work, factors = self._work, self._factors
         read = {variable: variable.read(point) for variable in self.matrices}
         scales = {variable: its for variable, (_, its) in read.items()}
@@ -115,7 +125,8 @@ class EffectsBlock(Block):
     def advance(
         self, rng: np.random.Generator, state: EffectsState, tuning: bool, position: Position
     ) -> list[Outcome]:
-        accepted, work = position.walker.draw(rng, state, tuning, self._sweeps), self._work
+        sweeps = self._sweeps or min(state.sweeps, self._most_sweeps)
+        accepted, work = position.walker.draw(rng, state, tuning, sweeps), self._work
         if self._missing:
             predictor = self._observe_missing(position)[1][PREDICTOR]
             drawn = draw_response(rng, self._missing_rows, predictor, work.parameters)
@@ -150,6 +161,7 @@ class EffectsBlock(Block):
         for value, units in self._missing:
             drawn = position.imputed[start : (start := start + len(units))]
             point[value.name] = drawn.reshape(point[value.name].shape).astype(value.dtype)
+        self._last = _as_bytes(point), position
 
     def log_density(self, position: Position) -> float:
         work, table, rest = self._work, position.walker.density.priors.table, self._parameters.rest
@@ -165,3 +177,7 @@ class EffectsBlock(Block):
                 np.log(scales).sum() for scales in rest.own_scales(work.coordinates).values()
             )
         return total
+
+
+def _as_bytes(point: Point) -> list[bytes]:
+    return [np.asarray(value).tobytes() for value in point.values()]

@@ -8,6 +8,7 @@ from scipy import sparse
 from pymc_corrmh.model.multilevel import Likelihood, Multilevel
 from pymc_corrmh.moves.effects.compression import compress
 from pymc_corrmh.moves.effects.design import NORMAL, Rows
+from pymc_corrmh.moves.effects.products import NO_PRODUCTS, cross_products
 
 
 def make_rows(
@@ -61,5 +62,8 @@ def make_rows(
         places(model.fixed_symbols),
         dense[3:],
         *entries,
+        NO_PRODUCTS,
     )
+    if observed:
+        rows = rows._replace(products=cross_products(rows, len(groups)))
     return rows, np.concatenate(origins)

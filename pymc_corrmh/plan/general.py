@@ -52,7 +52,7 @@ class GeneralBlock(Block):
         terms = reader.terms_reading(variable.rv)
         if every_term:
             terms = [term for term in reader.logps if term is not variable.rv]
-        self._has_likelihood = bool(terms)
+        self.has_likelihood = bool(terms)
         self.latent = [reader.model.rvs_to_values[rv].name for rv in _latent(reader, variable)]
         factors = pt.tensor("factors", dtype="float64", shape=(count, n, n))
         scales = pt.tensor("scales", dtype="float64", shape=(count, n))
@@ -66,7 +66,7 @@ class GeneralBlock(Block):
         return self._sampler.new_state()
 
     def warm_up(self, rng: np.random.Generator, point: Point) -> None:
-        if self._has_likelihood and self._sampler.proposal != "perturb":
+        if self.has_likelihood and self._sampler.proposal != "perturb":
             warm_up_learning(rng)
         super().warm_up(rng, point)
 
@@ -80,7 +80,7 @@ class GeneralBlock(Block):
         self, rng: np.random.Generator, state: GeneralState, tuning: bool, position: Position
     ) -> list[Outcome]:
         given = rng, state, tuning, position.factors, position.etas
-        if self._has_likelihood:
+        if self.has_likelihood:
             report = self._sampler.sample(*given, position.log_density)
         else:
             report = self._sampler.sample_prior(*given)

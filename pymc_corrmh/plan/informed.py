@@ -12,7 +12,7 @@ from pymc_corrmh.model.gaussian import GaussianTerm
 from pymc_corrmh.model.normal_data import NormalData
 from pymc_corrmh.model.observations import Use, strata_of
 from pymc_corrmh.model.parameters import VectorParameter
-from pymc_corrmh.model.reader import ModelReader, Point, PointFunction
+from pymc_corrmh.model.reader import ModelReader, Point, PointFunction, bound
 from pymc_corrmh.model.vectors import FreeVectors, has_closed_form, own_scale_table
 from pymc_corrmh.moves.informed.correction import Correction
 from pymc_corrmh.moves.informed.sampler import InformedSampler, InformedState, Problem
@@ -45,7 +45,7 @@ class InformedBlock(Block):
         self.reading = reading
         variable, terms, (scales, means, _), nus, _ = reading
         self.variable, self.matrices, means = variable, [variable], means if rows is None else []
-        self.rvs = [variable.rv, *(parameter.rv for parameter in (*scales, *means, *nus))]
+        self.rvs = [variable.rv, *(p.rv for p in scales + means), *(nu.rv for nu in nus)]
         latent = reader.free_variables_in([term.value for term in terms])
         self.latent = [reader.model.rvs_to_values[rv].name for rv in latent]
 
@@ -135,7 +135,7 @@ class InformedBlock(Block):
             written.append((free, value, free.read(point, value, table)))
             tails.append(Tails(value[0], table[0], nu.shift, ()))
         arrays = point, factors, scales, means, own
-        log_prior = self._log_prior and self._log_prior.bind(*arrays)
+        log_prior = bound(self._log_prior, *arrays)
         problem = Problem(
             factors,
             Vectors(scales, scale_table, None if self._exact_scales else log_prior),
@@ -147,12 +147,12 @@ class InformedBlock(Block):
         )
         if self._strata:
             problem = self.given(problem, {term: x(point) for term, x in self._strata.items()})
-        true = self._likelihood and self._likelihood.bind(*arrays)
+        true = bound(self._likelihood, *arrays)
         if true is not None:
             correction = Correction(true, problem.log_likelihood)
-            vectors = {"scales": problem.scales, "means": problem.means}
             problem = problem._replace(
-                **{k: v._replace(correction=correction) for k, v in vectors.items()}
+                scales=problem.scales._replace(correction=correction),
+                means=problem.means._replace(correction=correction),
             )
         return Position(problem, own, written, log_prior, true)
 

@@ -61,13 +61,14 @@ def make_plan(
 ) -> Plan:
     """A plan for the correlation variables `rvs`. `named` is the user's `vars`."""
     matrices = [CorrelationVariable(reader, rv) for rv in rvs]
-    for variable in matrices if options.sigma is not None else ():
-        _check_sigma(options.sigma, variable)
-    planner = _Planner(
-        reader, matrices, named, options, SelfCheck(reader, matrices) if check else None
-    )
-    while (plan := planner.attempt()) is None:
-        pass
+    if options.sigma is not None:
+        for variable in matrices:
+            _check_sigma(options.sigma, variable)
+    with reader.interpreting():
+        checker = SelfCheck(reader, matrices) if check else None
+        planner = _Planner(reader, matrices, named, options, checker)
+        while (plan := planner.attempt()) is None:
+            pass
     reader.finish_reading()
     return plan
 
@@ -117,7 +118,7 @@ class _Planner:
                 return None
 
         moved = {rv for block in blocks for rv in block.rvs}
-        if recognise and self.named is not None:
+        if recognise and self.options.takes_all:
             normal_data = [*found.normal_data.values()]
             if rvs := find_hyperparameters(reader, moved, self.allowed, normal_data):
                 blocks.append(HyperparameterBlock(reader, rvs, blocks))
@@ -144,7 +145,7 @@ class _Planner:
     def recognised(
         self, reading: Multilevel | Regression | NormalData, found: Description
     ) -> list[Block]:
-        reader, (proposal, sigma, sweeps) = self.reader, self.options
+        reader, (proposal, sigma, sweeps, _) = self.reader, self.options
         block: Block
         kind, parts, remarks = "informed", [], ""
         if isinstance(reading, Multilevel):
@@ -184,7 +185,7 @@ class _Planner:
         return ", and ".join(dict.fromkeys(str(reason) for reason in reasons if reason)) or None
 
     def general(self, variable: CorrelationVariable, found: Description) -> Block:
-        proposal, sigma, sweeps = self.options
+        proposal, sigma, sweeps, _ = self.options
         name, obstacle = variable.name, self.obstacle(variable, found)
         account = f"{proposal} moves for {name}"
         if variable.n == 1:

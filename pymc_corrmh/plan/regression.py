@@ -22,6 +22,7 @@ from pymc_corrmh.plan.block import Block, Outcome
 from pymc_corrmh.plan.coefficients import FreeCoefficients
 
 MOST_SWEEPS = 10
+OVERRELAXATION = 0.25
 
 
 @dataclass
@@ -101,6 +102,8 @@ class RegressionBlock(Block):
     def advance(
         self, rng: np.random.Generator, state: RegressionState, tuning: bool, position: Position
     ) -> list[Outcome]:
+        # A second sweep would undo overrelaxation, and a far start would be overshot.
+        lean = OVERRELAXATION if self._sweeps == 1 and not tuning else 0.0
         for _ in range(self._sweeps):
             residuals = self._residuals(position)
             weights = [self._weights(rng, position, i, x) for i, x in enumerate(residuals)]
@@ -116,15 +119,19 @@ class RegressionBlock(Block):
                         weights,
                     )
                 ]
-                draw.move(rng, position.coefficients, likelihoods, state.fit, refit, self._scratch)
+                draw.move(
+                    rng, position.coefficients, likelihoods, state.fit, refit, lean, self._scratch
+                )
                 state.fitted, state.sweeps_tuned = True, state.sweeps_tuned + tuning
                 residuals = self._residuals(position)
             for i, part in enumerate(self._parts if self._imputes else ()):
                 if count := len(part.equations.missing):
                     whitener = invert_lower(self._chol(position, i))
                     its = np.ones(count) if weights[i] is None else weights[i][-count:]
+                    # What was integrated out must be drawn afresh.
+                    its_lean = 0.0 if part.equations.unseen or self._never_observed else lean
                     given = part.equations.missing, its, whitener.T @ whitener
-                    missing.impute(rng, residuals[i][-count:], *given, position.imputed)
+                    missing.impute(rng, residuals[i][-count:], *given, its_lean, position.imputed)
             outcomes = []
             for block, its_state, its in zip(
                 self._informed, state.informed, self._with_data(position, residuals), strict=True

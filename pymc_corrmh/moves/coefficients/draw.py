@@ -30,6 +30,7 @@ def move(
     likelihoods: Sequence[Likelihood],
     fit: np.ndarray,
     refit: bool,
+    overrelaxation: float,
     scratch: dict,
 ) -> None:
     """`fit` holds the centres and precisions of a normal stand-in for the priors that need one."""
@@ -47,7 +48,8 @@ def move(
         pull += part.equations.by_coefficient(part.pull)[:size]
     if not is_odd.any():
         normal = Precision(likelihoods, precision, scratch)
-        change = normal.solve(pull - precision * (x - centre) + normal.noise(rng))
+        pull = (1.0 + overrelaxation) * (pull - precision * (x - centre))
+        change = normal.solve(pull + math.sqrt(1.0 - overrelaxation**2) * normal.noise(rng))
         if np.isfinite(change).all():
             x += change
         return

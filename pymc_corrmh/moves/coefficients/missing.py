@@ -14,6 +14,7 @@ def impute(
     missing: np.ndarray,
     weights: np.ndarray,
     precision: np.ndarray,
+    overrelaxation: float,
     imputed: np.ndarray,
 ) -> None:
     """Redraw `imputed` and its `residuals`, whose row r has precision weights[r] * `precision`."""
@@ -40,7 +41,8 @@ def impute(
                 pull -= lower[a, b] * change[b]
             change[a] = pull / lower[a, a]
         for a in range(count - 1, -1, -1):
-            change[a] += rng.standard_normal() / np.sqrt(weights[r])
+            spread = np.sqrt((1.0 - overrelaxation * overrelaxation) / weights[r])
+            change[a] = (1.0 + overrelaxation) * change[a] + spread * rng.standard_normal()
             for b in range(a + 1, count):
                 change[a] -= lower[b, a] * change[b]
             change[a] /= lower[a, a]

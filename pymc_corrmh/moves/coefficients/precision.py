@@ -10,8 +10,9 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from pymc_corrmh.moves.coefficients.equations import Likelihood
 
-# Up to these sizes a Cholesky factor beats conjugate gradients, with and without a diagonalisation.
-SMALL, LARGE = 250, 1500
+# Up to these sizes a Cholesky factor beats a diagonalisation that is exact, conjugate gradients
+# with one that is not, and conjugate gradients with none.
+TINY, SMALL, LARGE = 32, 250, 1500
 TOLERANCE = 1e-10
 MOST_ITERATIONS = 2000
 
@@ -62,7 +63,7 @@ class Precision:
 
     @cached_property
     def _approximate_inverse(self) -> tuple[Callable[[np.ndarray], np.ndarray], bool]:
-        places = self._places()
+        places = self._places() if self._size > TINY else None
         if places is not None:
             by_predictor, by_equation, is_exact = _outer_fit(self._prior[places])
             if is_exact or self._size > SMALL:

@@ -6,8 +6,10 @@ Newton's method finds the posterior's place and shape in a few steps, whatever t
 import numpy as np
 
 from pymc_corrmh.moves.effects.density import Density
+from pymc_corrmh.moves.effects.design import Metric, StandIn
 from pymc_corrmh.moves.effects.likelihood import SCORE, WEIGHT, fit_to_response
 from pymc_corrmh.moves.effects.stand_in import StandInFitter
+from pymc_corrmh.moves.effects.warp import unwarp, warp
 from pymc_corrmh.numerics.priors import LOWER, UPPER
 
 MOST_STEPS = 60
@@ -33,18 +35,21 @@ def arrive(density: Density, fitter: StandInFitter, start: np.ndarray) -> bool:
     spread[rows.fixed[tabulated]] = (1.0 + rows.x[tabulated] ** 2 @ by_row[WEIGHT]) ** -0.5
     position, gradient = np.zeros((2, size + len(work.z)))
 
+    def whiten_by(stand_in: StandIn, centre: np.ndarray, root: np.ndarray) -> None:
+        density.stand_in, density.metric = stand_in, Metric(centre, root, np.full(size, np.nan))
+
     candidates = []
     for centre in (start, np.where(is_linear, 0.0, start)):
-        density.whiten_by(stand_in, centre, np.diag(spread))
+        whiten_by(stand_in, centre, np.diag(spread))
         candidates.append((np.nan_to_num(density(position, gradient), nan=-np.inf), centre))
     centre = max(candidates, key=lambda candidate: candidate[0])[1]
-    density.whiten_by(stand_in, centre, np.diag(spread))
+    whiten_by(stand_in, centre, np.diag(spread))
 
     for taken in range(MOST_STEPS):
         height = density(position, gradient)
         if not np.isfinite(height + gradient.sum()):
             return False
-        root, slope = density.root, gradient[:size].copy()
+        root, slope = density.metric.root, gradient[:size].copy()
         if size <= FEW_COORDINATES or taken % 4 == 0:
             change = _unit_curvature(density, slope, ~is_linear)
             root, slope = root @ change, change.T @ slope
@@ -54,23 +59,40 @@ def arrive(density: Density, fitter: StandInFitter, start: np.ndarray) -> bool:
         step /= max(1.0, abs(step[~is_linear]).max(initial=0.0) / WIDEST)
         stand_in = density.stand_in
         for _ in range(30):
-            density.whiten_by(stand_in, centre + step, root)
+            whiten_by(stand_in, centre + step, root)
             if density(position, gradient) > height - 1e-6:
                 break
             step /= 2.0
         else:
-            density.whiten_by(stand_in, centre, root)
-            return True
-        centre, before = density.centre, work.by_row.copy()
+            whiten_by(stand_in, centre, root)
+            break
+        centre, before = density.metric.centre, work.by_row.copy()
         before[SCORE:] /= fitter.precision(work.parameters)
         height = density(position, gradient)
-        density.whiten_by(fitter.fit(before, centre, work.parameters), centre, root)
+        whiten_by(fitter.fit(before, centre, work.parameters), centre, root)
         gain = density(position, gradient) - height
         if not gain > -10.0 - 0.01 * abs(height):
-            density.whiten_by(stand_in, centre, root)
+            whiten_by(stand_in, centre, root)
         if slope @ slope < 0.5 and not gain > 1.0:
             break
+    density.metric = _with_warped_scales(density)
     return True
+
+
+def _with_warped_scales(density: Density) -> Metric:
+    """Put the knee of each scale at about its posterior sd."""
+    (centre, root, _), table = density.metric, density.priors.table
+    is_log = np.zeros(density.size, bool)
+    is_log[: len(table)] = np.isfinite(table[:, LOWER])
+    if density.rest is not None:
+        is_log[density.size - density.rest.size :] = ~density.rest.linear
+    log_knees = np.where(
+        is_log, centre + np.log(np.minimum(np.linalg.norm(root, axis=1), 1.0)), np.nan
+    )
+    centre, (slopes, bends) = centre.copy(), np.empty((2, density.size))
+    unwarp(log_knees, centre)
+    warp(log_knees, centre.copy(), slopes, bends)
+    return Metric(centre, root / slopes[:, None], log_knees)
 
 
 def _linear_coordinates(density: Density) -> np.ndarray:
@@ -94,6 +116,6 @@ def _unit_curvature(density: Density, slope: np.ndarray, is_capped: np.ndarray) 
     if not np.isfinite(hessian).all():
         return np.eye(size)
     values, vectors = np.linalg.eigh(0.5 * (hessian + hessian.T))
-    capped = density.root[is_capped] / WIDEST
+    capped = density.metric.root[is_capped] / WIDEST
     values, vectors = np.linalg.eigh(vectors * abs(values) @ vectors.T + capped.T @ capped)
     return vectors / np.sqrt(np.maximum(values, 1e-6 + 1e-12 * values[-1]))

@@ -12,12 +12,16 @@ from pymc_corrmh.moves.effects.design import (
     SQUARES,
     WIDTH,
     Factors,
+    Metric,
     Priors,
     Rows,
     StandIn,
     Work,
+    stretch_of,
 )
 from pymc_corrmh.moves.effects.likelihood import PREDICTOR, SCORE, log_likelihood
+from pymc_corrmh.moves.effects.products import log_likelihood_by_products
+from pymc_corrmh.moves.effects.warp import unwarp, warp
 from pymc_corrmh.numerics.jit import kernel
 
 # The rows of `Work.vectors`, and of `Work.squares`.
@@ -42,7 +46,10 @@ class Untabulated(Protocol):
 
 
 class Density:
-    """A position is x followed by v. The coordinates are centre + root @ x."""
+    """A position is the x of `metric`, followed by the white noise v behind the effects."""
+
+    stand_in: StandIn
+    metric: Metric
 
     def __init__(
         self, rows: Rows, factors: Factors, priors: Priors, work: Work, rest: Untabulated | None
@@ -51,30 +58,35 @@ class Density:
         self.work, self.rest = work, rest
         self.size = len(work.coordinates)
 
-    def whiten_by(self, stand_in: StandIn, centre: np.ndarray, root: np.ndarray) -> None:
-        self.stand_in, self.centre, self.root = stand_in, centre, np.ascontiguousarray(root)
-
     def __call__(self, position: np.ndarray, gradient: np.ndarray, wanted: bool = True) -> float:
         """Fill `gradient` and `work`. The value is right only if it is `wanted`."""
-        work, rest, size = self.work, self.rest, self.size
-        model = self.rows, self.factors, self.priors, self.stand_in, self.centre, self.root, work
+        work, rest, size, metric = self.work, self.rest, self.size, self.metric
+        model = self.rows, self.factors, self.priors, self.stand_in, metric, work
         if rest is None:
             return _evaluate(*model, position, gradient, wanted)
-        first, root = len(self.priors.table), self.root[size - rest.size :]
-        coordinates = self.centre[size - rest.size :] + root @ position[:size]
-        parameters = rest.parameters(coordinates)
-        work.parameters[first : first + len(parameters)] = parameters
+        coordinates, (stretches, bends) = (
+            metric.centre + metric.root @ position[:size],
+            np.empty((2, size)),
+        )
+        warp(metric.log_knees, coordinates, stretches, bends)
+        own, untabulated = slice(size - rest.size, size), slice(len(self.priors.table), -1)
+        work.parameters[untabulated] = rest.parameters(coordinates[own])
         total = _evaluate(*model, position, gradient, wanted)
-        log_prior, slope = rest.log_prior(coordinates, work.slopes[first : first + len(parameters)])
-        gradient[:size] += slope @ root
+        log_prior, slope = rest.log_prior(coordinates[own], work.slopes[untabulated])
+        gradient[:size] += (slope * stretches[own]) @ metric.root[own]
         return total + log_prior
 
-    def position_of(self, coordinates: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """`work.parameters` must be those of `coordinates`."""
-        position = np.zeros(self.size + len(z))
-        position[: self.size] = np.linalg.solve(self.root, coordinates - self.centre)
-        given = self.rows.fixed, self.factors, self.stand_in, coordinates, self.work
-        _whiten(*given, z.copy(), position[self.size :])
+    def position(self) -> np.ndarray:
+        """That of the coordinates, parameters and z in `work`."""
+        work, metric = self.work, self.metric
+        position, unwarped = np.zeros(self.size + len(work.z)), work.coordinates.copy()
+        unwarp(metric.log_knees, unwarped)
+        position[: self.size] = np.linalg.solve(metric.root, unwarped - metric.centre)
+        z, v = work.z.copy(), position[self.size :]
+        _colour(self.rows.fixed, self.factors, self.stand_in, work, v, False)
+        for factor in self.factors.table:
+            root, shift = _squares(factor, work.squares[ROOT]), work.vectors[SHIFT]
+            whitening.inverse(root, *(stretch_of(factor, x) for x in (shift, z, v)))
         return position
 
 
@@ -101,7 +113,6 @@ def _colour(
     fixed: np.ndarray,
     factors: Factors,
     stand_in: StandIn,
-    coordinates: np.ndarray,
     work: Work,
     v: np.ndarray,
     wanted: bool,
@@ -117,7 +128,7 @@ def _colour(
     for k in range(factors.table.shape[0]):
         factor = factors.table[k]
         total += whitening.forward(
-            factor_chol(factors, k, coordinates, work.parameters)[1],
+            factor_chol(factors, k, work.coordinates, work.parameters)[1],
             _precision(stand_in, work.parameters),
             _squares(factor, stand_in.curvature),
             _vectors(factor, pull),
@@ -133,29 +144,6 @@ def _colour(
 
 
 @kernel
-def _whiten(
-    fixed: np.ndarray,
-    factors: Factors,
-    stand_in: StandIn,
-    coordinates: np.ndarray,
-    work: Work,
-    z: np.ndarray,
-    v: np.ndarray,
-) -> None:
-    """Change v from zero to the white noise that gives z."""
-    _colour(fixed, factors, stand_in, coordinates, work, v, np.bool_(False))
-    for k in range(factors.table.shape[0]):
-        factor = factors.table[k]
-        root, shift = _squares(factor, work.squares[ROOT]), _vectors(factor, work.vectors[SHIFT])
-        given, out = _vectors(factor, z), _vectors(factor, v)
-        for i in range(out.shape[0]):
-            for g in range(out.shape[1]):
-                out[i, g] = given[i, g] / root[i, i, g] - shift[i, g]
-                for j in range(i + 1, out.shape[0]):
-                    out[i, g] += root[j, i, g] * given[j, g]
-
-
-@kernel
 def observe(rows: Rows, work: Work, wanted: bool) -> float:
     """The log likelihood of `work.effects`. Fills in its derivatives by them and the parameters."""
     predictor, score, by_effects = (
@@ -164,6 +152,10 @@ def observe(rows: Rows, work: Work, wanted: bool) -> float:
         work.vectors[BY_EFFECTS],
     )
     x, row, column, entry, effects = rows.x, rows.z_row, rows.z_column, rows.z_entry, work.effects
+    for j in range(work.slopes.size):
+        work.slopes[j] = 0.0
+    if rows.products.starts.size:
+        return log_likelihood_by_products(rows, work.parameters, effects, work.slopes, by_effects)
     for r in range(predictor.size):
         predictor[r] = rows.offset[r]
     for c in range(x.shape[0]):
@@ -172,8 +164,6 @@ def observe(rows: Rows, work: Work, wanted: bool) -> float:
             predictor[r] += weight * x[c, r]
     for e in range(entry.size):
         predictor[row[e]] += entry[e] * effects[column[e]]
-    for j in range(work.slopes.size):
-        work.slopes[j] = 0.0
     total = log_likelihood(rows, work.parameters, work.by_row, work.slopes, wanted)
     for c in range(x.shape[0]):
         slope = 0.0
@@ -193,19 +183,14 @@ def _evaluate(
     factors: Factors,
     priors: Priors,
     stand_in: StandIn,
-    centre: np.ndarray,
-    root: np.ndarray,
+    metric: Metric,
     work: Work,
     position: np.ndarray,
     gradient: np.ndarray,
     wanted: bool,
 ) -> float:
-    size, coordinates, parameters, slopes = (
-        centre.size,
-        work.coordinates,
-        work.parameters,
-        work.slopes,
-    )
+    (centre, root, log_knees), size = metric, metric.centre.size
+    coordinates, parameters, slopes = work.coordinates, work.parameters, work.slopes
     for i in range(size):
         coordinate = centre[i]
         for j in range(size):
@@ -213,8 +198,10 @@ def _evaluate(
         coordinates[i] = coordinate
     v, by_v, by_pull = position[size:], gradient[size:], work.vectors[BY_EFFECTS]
     stretches, by_coordinates = np.empty(priors.table.shape[0]), np.zeros(size)
-    total = constrain(priors, coordinates, parameters, stretches, by_coordinates)
-    total += _colour(rows.fixed, factors, stand_in, coordinates, work, v, wanted)
+    warp_slopes, warp_bends = np.empty(size), np.empty(size)
+    total = warp(log_knees, coordinates, warp_slopes, warp_bends)
+    total += constrain(priors, coordinates, parameters, stretches, by_coordinates)
+    total += _colour(rows.fixed, factors, stand_in, work, v, wanted)
     total += observe(rows, work, wanted)
 
     for k in range(factors.table.shape[0]):
@@ -250,5 +237,5 @@ def _evaluate(
         gradient[j] = 0.0
     for i in range(size):
         for j in range(size):
-            gradient[j] += root[i, j] * by_coordinates[i]
+            gradient[j] += root[i, j] * (by_coordinates[i] * warp_slopes[i] + warp_bends[i])
     return total

@@ -20,6 +20,18 @@ START, STOP, FAMILY, SIGMA, SHAPE, COUNT = range(6)
 WIDTH, GROUPS, EFFECTS, SQUARES, PARTIALS, SCALES = range(6)
 
 
+class Products(NamedTuple):
+    """Cross-products of the rows, where [X, offset - response] = basis @ upper."""
+
+    starts: np.ndarray
+    columns: np.ndarray
+    entries: np.ndarray
+    """The lower triangle of Z.T @ Z with half its diagonal, as compressed sparse rows."""
+    z_basis: np.ndarray
+    """basis.T @ Z."""
+    upper: np.ndarray
+
+
 class Rows(NamedTuple):
     """The observations, in segments that share a family and its parameters."""
 
@@ -35,6 +47,8 @@ class Rows(NamedTuple):
     z_column: np.ndarray
     z_entry: np.ndarray
     """The entries of Z that are not zero, in the order of their rows."""
+    products: Products
+    """If these are not empty, the density uses them in place of the rows."""
 
 
 class Factors(NamedTuple):
@@ -65,6 +79,15 @@ class StandIn(NamedTuple):
     drag: np.ndarray
     sigma: int
     """The precision is 1 / parameters[sigma]², or 1 if this is negative."""
+
+
+class Metric(NamedTuple):
+    """The coordinates are the warp of centre + root @ x, where x is about standard normal."""
+
+    centre: np.ndarray
+    root: np.ndarray
+    log_knees: np.ndarray
+    """NaN for a coordinate that is not warped."""
 
 
 class Work(NamedTuple):

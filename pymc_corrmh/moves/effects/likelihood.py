@@ -18,7 +18,7 @@ from pymc_corrmh.moves.effects.design import (
     STUDENT,
     Rows,
 )
-from pymc_corrmh.numerics.jit import kernel
+from pymc_corrmh.numerics.jit import inlined, kernel
 
 PREDICTOR, SCORE, WEIGHT = range(3)
 
@@ -69,30 +69,47 @@ def log_likelihood(
                 mean = math.exp(by_row[PREDICTOR, r])
                 by_row[SCORE, r], by_row[WEIGHT, r] = y[r] - mean, mean
                 total += y[r] * by_row[PREDICTOR, r] - mean
+        elif family == BINOMIAL:
+            for r in span:
+                chance = _logistic(by_row[PREDICTOR, r])
+                by_row[SCORE, r] = y[r] - trials[r] * chance
+                by_row[WEIGHT, r] = trials[r] * chance * (1.0 - chance)
+            if wanted:
+                for r in span:
+                    logit = by_row[PREDICTOR, r]
+                    total += y[r] * logit - trials[r] * _softplus(logit)
         else:
             # In its logit, the negative binomial is a binomial with y + alpha trials.
-            is_binomial, log_shape = family == BINOMIAL, math.log(shape)
+            log_shape = math.log(shape)
             for r in span:
-                logit = by_row[PREDICTOR, r] - log_shape
-                size = trials[r] if is_binomial else y[r] + shape
-                odds = math.exp(-abs(logit))
-                likelier = 1.0 / (1.0 + odds)
-                by_row[SCORE, r] = y[r] - size * (likelier if logit > 0.0 else odds * likelier)
-                by_row[WEIGHT, r] = size * odds * likelier * likelier
-                if wanted or not is_binomial:
-                    softplus = max(logit, 0.0) - math.log(likelier)
-                    total += y[r] * logit - size * softplus
-                    if not is_binomial:
-                        by_shape += _digamma(size) - softplus - by_row[SCORE, r] / shape
-                        total += math.lgamma(size) if wanted else 0.0
-            if not is_binomial:
-                total -= count * math.lgamma(shape)
-                by_shape -= count * _digamma(shape)
+                logit, size = by_row[PREDICTOR, r] - log_shape, y[r] + shape
+                chance, softplus = _logistic(logit), _softplus(logit)
+                by_row[SCORE, r] = y[r] - size * chance
+                by_row[WEIGHT, r] = size * chance * (1.0 - chance)
+                by_shape += _digamma(size) - softplus - by_row[SCORE, r] / shape
+                total += y[r] * logit - size * softplus + (math.lgamma(size) if wanted else 0.0)
+            total -= count * math.lgamma(shape)
+            by_shape -= count * _digamma(shape)
         if family <= STUDENT:
             total -= count * math.log(sigma)
             slopes[segment[SIGMA]] += (misfit - count) / sigma
         slopes[segment[SHAPE]] += by_shape
     return total
+
+
+@inlined
+def _logistic(x: float) -> float:
+    """Good to 1e-9, which is ample for a force. Unlike `exp`, it lets a loop vectorise."""
+    t = max(min(-x, 36.0), -36.0) / 128.0
+    odds = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120 + t / 720)))))
+    for _ in range(7):
+        odds *= odds
+    return 1.0 / (1.0 + odds)
+
+
+@inlined
+def _softplus(x: float) -> float:
+    return max(x, 0.0) + math.log(1.0 + math.exp(-abs(x)))
 
 
 @kernel

@@ -12,13 +12,13 @@ import numpy as np
 from pymc_corrmh.moves.base import step_change
 from pymc_corrmh.moves.effects.arrival import arrive
 from pymc_corrmh.moves.effects.density import Density
-from pymc_corrmh.moves.effects.design import StandIn
+from pymc_corrmh.moves.effects.design import Metric, StandIn
 from pymc_corrmh.moves.effects.likelihood import SCORE
 from pymc_corrmh.moves.effects.stand_in import StandInFitter
 from pymc_corrmh.numerics.jit import kernel
 
 QUARTER_TURN = 0.5 * math.pi
-WANTED_ACCEPTANCE = 0.85
+WANTED_ACCEPTANCE = 0.88
 LARGEST_STEP = 0.9
 MOST_STEPS = 200
 # This share of trajectories takes steps a quarter as long, to get in and out of narrow places.
@@ -29,6 +29,7 @@ FIRST_WINDOW = 20
 PILOT = 200
 # What the present metric counts for, in trajectories, when a new one is fitted.
 PRIOR_DRAWS = 5.0
+NEARLY_INDEPENDENT = 0.15
 
 
 def _nothing() -> np.ndarray:
@@ -46,13 +47,16 @@ class Window:
     """Of the outer product of (1, x, the gradient by x) with itself."""
     noise: np.ndarray = field(default_factory=_nothing)
     """Of v and its square."""
+    jumps: np.ndarray = field(default_factory=_nothing)
+    """Of the square of each trajectory's change in x."""
 
 
 @dataclass
 class EffectsState:
     centre: np.ndarray = field(default_factory=_nothing)
     root: np.ndarray = field(default_factory=_nothing)
-    """The mean of the coordinates, and a root of their covariance."""
+    log_knees: np.ndarray = field(default_factory=_nothing)
+    """As in `Metric`."""
     curvature: np.ndarray = field(default_factory=_nothing)
     pull: np.ndarray = field(default_factory=_nothing)
     drag: np.ndarray = field(default_factory=_nothing)
@@ -60,6 +64,10 @@ class EffectsState:
     step: float = 0.5
     step_updates: int = 0
     duration: float = QUARTER_TURN
+    sweeps: int = 2
+    """The trajectories that it takes to make a nearly independent draw."""
+    position: np.ndarray = field(default_factory=_nothing)
+    """Where the last draw ended."""
     window: Window = field(default_factory=Window)
 
 
@@ -68,7 +76,7 @@ class Walker:
 
     def __init__(self, density: Density, fitter: StandInFitter) -> None:
         self.density, self._fitter = density, fitter
-        self._position: np.ndarray | None = None
+        self._position = np.zeros(0)
 
     def draw(
         self, rng: np.random.Generator, state: EffectsState, tuning: bool, sweeps: int
@@ -79,18 +87,18 @@ class Walker:
             if (state.centre.shape, state.drag.shape) != shapes:
                 state.window = Window()
                 self._arrive(rng, state, tuning)
-            if self._position is None:
+            if self._position is not state.position or not self._position.size:
                 self._rewhiten(state)
-            return (
-                sum(self._sweep(rng, state, tuning, i == sweeps - 1) for i in range(sweeps))
-                / sweeps
-            )
+            accepted = [self._sweep(rng, state, tuning, i == sweeps - 1) for i in range(sweeps)]
+        state.position = self._position
+        return sum(accepted) / sweeps
 
     def _arrive(self, rng: np.random.Generator, state: EffectsState, tuning: bool) -> None:
         density, work = self.density, self.density.work
         start = [array.copy() for array in work]
         found = arrive(density, self._fitter, start[0])
-        self._keep(state, density.stand_in, density.centre, density.root)
+        state.curvature, state.pull, state.drag, _ = density.stand_in
+        state.centre, state.root, state.log_knees = density.metric
         if found:
             self._place(np.zeros(density.size + len(work.z)))
             # The mode is no typical draw: in many dimensions no trajectory from it is accepted.
@@ -105,20 +113,17 @@ class Walker:
         if not (found and tuning):
             for array, saved in zip(work, start, strict=True):
                 array[...] = saved
-            self._position = None
-
-    def _keep(
-        self, state: EffectsState, stand_in: StandIn, centre: np.ndarray, root: np.ndarray
-    ) -> None:
-        state.curvature, state.pull, state.drag, _ = stand_in
-        state.centre, state.root = centre, root
+            self._position = np.zeros(0)
 
     def _rewhiten(self, state: EffectsState) -> None:
         """Express the place that `work` describes in the terms of `state`."""
-        density, work = self.density, self.density.work
-        stand_in = StandIn(state.curvature, state.pull, state.drag, self._fitter.sigma)
-        density.whiten_by(stand_in, state.centre, state.root)
-        self._place(density.position_of(work.coordinates, work.z))
+        density = self.density
+        density.stand_in = StandIn(state.curvature, state.pull, state.drag, self._fitter.sigma)
+        density.metric = Metric(state.centre, state.root, state.log_knees)
+        position, last = density.position(), state.position
+        # So a chain goes on with the same bits, whether or not it has been through a point.
+        is_last = last.shape == position.shape and abs(position - last).max() < 1e-8
+        self._place(last if is_last else position)
 
     def _place(self, position: np.ndarray) -> None:
         self._position, self._gradient = position, np.empty_like(position)
@@ -127,12 +132,12 @@ class Walker:
     def _sweep(
         self, rng: np.random.Generator, state: EffectsState, tuning: bool, last: bool
     ) -> bool:
-        assert self._position is not None
         stretch, care, threshold = rng.random(3).tolist()
-        duration = state.duration * (0.75 + 0.5 * stretch)
+        duration = state.duration * (0.85 + 0.5 * stretch)
         careful = care < CAREFUL_SHARE
         steps = min(MOST_STEPS, math.ceil(duration / state.step) * (4 if careful else 1))
         step = min(duration / steps, state.step)
+        start = self._position
         position, gradient = self._position.copy(), self._gradient.copy()
         momentum = rng.standard_normal(len(position))
         energy = 0.5 * (momentum @ momentum) - self._height
@@ -146,7 +151,11 @@ class Walker:
         else:
             _kick_and_turn(position, momentum, gradient, 0.5 * step, 0.0)
         gain = energy - (0.5 * (momentum @ momentum) - height)
-        chance = math.exp(min(gain, 0.0)) if math.isfinite(height) and not math.isnan(gain) else 0.0
+        chance = (
+            math.exp(min(float(gain), 0.0))
+            if math.isfinite(height) and not math.isnan(gain)
+            else 0.0
+        )
         if accepted := threshold < chance:
             self._position, self._gradient, self._height = position, gradient, height
         elif tuning or last:
@@ -156,21 +165,23 @@ class Walker:
                 change = step_change(chance, WANTED_ACCEPTANCE, state.step_updates)
                 state.step = min(max(state.step * math.exp(change), 1e-4), LARGEST_STEP)
                 state.step_updates += 1
-            self._learn(state)
+            self._learn(state, start)
         return accepted
 
-    def _learn(self, state: EffectsState) -> None:
-        assert self._position is not None
+    def _learn(self, state: EffectsState, start: np.ndarray) -> None:
         window, size, work = state.window, self.density.size, self.density.work
         if not math.isfinite(self._height + self._gradient.sum()):
             return
         x, v = self._position[:size], self._position[size:]
-        if window.seen == 0 or window.by_row.shape != work.by_row.shape:
-            window.seen, window.by_row = 0, np.zeros_like(work.by_row)
+        by_row = work.by_row[:, : None if self._fitter.fixed_by_row is None else 0]
+        if window.seen == 0 or window.by_row.shape != by_row.shape:
+            window.seen, window.by_row = 0, np.zeros_like(by_row)
             window.moments, window.noise = np.zeros((2 * size + 1,) * 2), np.zeros((2, len(v)))
+            window.jumps = np.zeros(size)
         window.seen += 1
-        window.by_row[:SCORE] += work.by_row[:SCORE]
-        window.by_row[SCORE:] += work.by_row[SCORE:] / self._fitter.precision(work.parameters)
+        window.jumps += (x - start[:size]) ** 2
+        window.by_row[:SCORE] += by_row[:SCORE]
+        window.by_row[SCORE:] += by_row[SCORE:] / self._fitter.precision(work.parameters)
         joined = np.concatenate([[1.0], x, self._gradient[:size]])
         window.moments += joined[:, None] * joined
         window.noise[0] += v
@@ -184,12 +195,17 @@ class Walker:
         here = work.coordinates.copy(), work.parameters.copy(), work.z.copy()
         mean = window.moments[0, 1:] / window.seen
         scatter = window.moments[1:, 1:] - window.seen * np.outer(mean, mean)
+        correlation = (1.0 - 0.5 * window.jumps / (scatter.diagonal()[:size] + 1e-300)).max()
+        state.sweeps = math.ceil(
+            math.log(NEARLY_INDEPENDENT) / math.log(np.clip(correlation, 0.01, 0.9))
+        )
         scatter += PRIOR_DRAWS * np.eye(2 * size)
         change = _matched_root(scatter[:size, :size], scatter[size:, size:])
         self._place(np.concatenate([mean[:size], np.zeros(len(work.z))]))
         stand_in = self._fitter.fit(window.by_row / window.seen, work.coordinates, work.parameters)
         if np.isfinite(change).all() and np.isfinite(stand_in.pull).all():
-            self._keep(state, stand_in, work.coordinates.copy(), state.root @ change)
+            state.curvature, state.pull, state.drag, _ = stand_in
+            state.centre, state.root = state.centre + state.root @ mean[:size], state.root @ change
         # Where groups share rows, v is wider than a standard normal, and takes longer to cross.
         variances = window.noise[1] / window.seen - (window.noise[0] / window.seen) ** 2
         by_chance = (1.0 + math.sqrt(2.0 * math.log(len(variances) + 1) / window.seen)) ** 2

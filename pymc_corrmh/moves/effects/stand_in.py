@@ -17,9 +17,11 @@ from pymc_corrmh.moves.effects.design import (
     StandIn,
     stretch_of,
 )
+from pymc_corrmh.moves.effects.likelihood import fit_to_response
+from pymc_corrmh.moves.effects.products import has_one_variance
 
 MOST_ITERATIONS = 200
-TOLERANCE = 1e-4
+TOLERANCE = 1e-3
 
 
 class StandInFitter:
@@ -32,19 +34,22 @@ class StandInFitter:
         for n, groups, start in factors.table[:, [WIDTH, GROUPS, EFFECTS]]:
             parts = [by_effect[start + i * groups : start + (i + 1) * groups] for i in range(n)]
             blocks += [first * second for first in parts for second in parts]
-            touched += (sum(map(abs, parts)) != 0).sum(axis=0)  # type: ignore[attr-defined]
+            touched += sparse.csr_array(sum(map(abs, parts)) != 0).sum(axis=0)
         self._weights_to_curvature = sparse.vstack(blocks, "csr")
         self._groups_share_rows = touched.max() > 1
         sigmas = np.unique(rows.segments[:, SIGMA])
         is_scaled = len(sigmas) == 1 and rows.segments[:, FAMILY].max() <= STUDENT
         self.sigma = int(sigmas[0]) if is_scaled else -1
+        self.fixed_by_row = fit_to_response(rows, 1.0) if has_one_variance(rows) else None
+        """For a likelihood that is quadratic already, what to fit it to wherever the chain is."""
 
     def precision(self, parameters: np.ndarray) -> float:
         return 1.0 if self.sigma < 0 else parameters[self.sigma] ** -2.0
 
     def fit(self, by_row: np.ndarray, coordinates: np.ndarray, parameters: np.ndarray) -> StandIn:
         """`by_row` is as in `Work`, but with scores and weights for a precision of 1."""
-        rows, (predictor, score, weight) = self._rows, by_row
+        rows = self._rows
+        predictor, score, weight = by_row if self.fixed_by_row is None else self.fixed_by_row
         curvature = self._weights_to_curvature @ weight
         fitted = parameters[rows.fixed]
         pull = score + weight * (predictor - rows.offset - fitted @ rows.x)

@@ -44,11 +44,11 @@ def forward(
             root[i, i, g] += 1.0
     batched.cholesky(root)
     batched.multiply(weighted, pull, shift)
-    batched.solve(root, shift, np.int64(0))
+    batched.solve_lower(root, shift)
     for i in range(n):
         for g in range(groups):
             z[i, g] = shift[i, g] + v[i, g]
-    batched.solve(root, z, np.int64(1))
+    batched.solve_upper(root, z)
     batched.multiply(chol, z, effects)
 
     total, jacobian = 0.0, 1.0
@@ -59,6 +59,12 @@ def forward(
             if jacobian < 1e-100:  # One logarithm for many groups.
                 total, jacobian = total + math.log(jacobian), 1.0
     return total + math.log(jacobian)
+
+
+def inverse(root: np.ndarray, shift: np.ndarray, z: np.ndarray, v: np.ndarray) -> None:
+    """Fill in the v that gives z, from what `forward` left in `root` and `shift`."""
+    for i in range(len(z)):
+        v[i] = z[i] / root[i, i] - shift[i] + (root[i + 1 :, i] * z[i + 1 :]).sum(axis=0)
 
 
 @kernel
@@ -85,7 +91,7 @@ def backward(
     for i in range(n):
         for g in range(groups):
             by_v[i, g] -= z[i, g]
-    batched.solve(root, by_v, np.int64(0))
+    batched.solve_lower(root, by_v)
 
     # Twice the derivative by M is inv(root.T) @ by_matrix @ inv(root) (Murray 2016).
     by_matrix, carried = np.empty((n, n, groups)), np.empty((n, groups))
@@ -100,14 +106,14 @@ def backward(
             for g in range(groups):
                 by_matrix[j, i, g] = by_matrix[i, j, g]
     for i in range(n):
-        batched.solve(root, by_matrix[i], np.int64(1))
+        batched.solve_upper(root, by_matrix[i])
     for i in range(n):
         for j in range(i):
             for g in range(groups):
                 by_matrix[i, j, g], by_matrix[j, i, g] = by_matrix[j, i, g], by_matrix[i, j, g]
     for i in range(n):
-        batched.solve(root, by_matrix[i], np.int64(1))
-    batched.solve(root, carried, np.int64(1))
+        batched.solve_upper(root, by_matrix[i])
+    batched.solve_upper(root, carried)
 
     through_pull, through_matrix = np.zeros((n, n)), np.zeros((n, n))
     batched.add_outer(pull, carried, through_pull)

@@ -1,0 +1,69 @@
+"""Sort and check the arguments of `sample`, which are those of `pm.sample`."""
+
+import inspect
+from difflib import get_close_matches
+from typing import Any
+
+import pymc as pm
+
+from pymc_corrmh import _compat
+from pymc_corrmh.checks.arguments import one_of, whole_number
+
+NUTS_SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
+# What steers NUTS alone, and so has no effect where none runs.
+FOR_NUTS = ("nuts", "nuts_sampler", "nuts_sampler_kwargs", "init", "n_init", "jitter_max_retries")
+
+
+def _keywords(function: Any) -> set[str]:
+    parameters = inspect.signature(function).parameters.values()
+    return {p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+
+
+def checked(draws: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments, with `chains` and `cores` settled and every option of NUTS under `nuts`."""
+    own = _keywords(pm.sample) | {method.name for method in pm.STEP_METHODS}
+    of_nuts = {name for cls in pm.NUTS.__mro__[:2] for name in _keywords(cls.__init__)}
+    of_nuts -= own | {"self", "vars", "rng", "blocked", "initial_point"}
+    for name in sorted(given.keys() - own - of_nuts):
+        near = get_close_matches(name, own | of_nuts, 1)
+        hint = f"Did you mean `{near[0]}`?" if near else "It takes the arguments of pm.sample."
+        raise TypeError(f"sample() has no argument `{name}`. {hint}")
+
+    arguments = {name: value for name, value in given.items() if name in own and value is not None}
+    if "blas_cores" in given:
+        arguments["blas_cores"] = given["blas_cores"]
+    nuts = dict(arguments.pop("nuts", {}))
+    for name in given.keys() & of_nuts:
+        if name in nuts:
+            raise ValueError(f"`{name}` is given both by itself and in `nuts`. Give it once.")
+        nuts[name] = given[name]
+    if not 0 < nuts.get("target_accept", 0.8) < 1:
+        raise ValueError(
+            f"`target_accept` must lie between 0 and 1, got {nuts['target_accept']!r}."
+        )
+    one_of("nuts_sampler", arguments.get("nuts_sampler", "pymc"), NUTS_SAMPLERS)
+    if "tune" in arguments:
+        arguments["tune"] = whole_number("tune", arguments["tune"], 0)
+    cores = whole_number("cores", arguments.get("cores", min(4, _compat.cpu_count())))
+    return (
+        arguments
+        | ({"nuts": nuts} if nuts else {})
+        | {
+            "draws": whole_number("draws", draws, 0),
+            "cores": cores,
+            "chains": whole_number("chains", arguments.get("chains", max(2, cores))),
+            "model": pm.modelcontext(arguments.get("model")),
+        }
+    )
+
+
+def needs_each_draw(arguments: dict[str, Any]) -> str | None:
+    """The argument, if any, that only PyMC's own loop can serve."""
+    for name in ("callback", "trace"):
+        if name in arguments:
+            return name
+    if arguments.get("keep_warning_stat"):
+        return "keep_warning_stat"
+    if not arguments.get("return_inferencedata", True):
+        return "return_inferencedata"
+    return None if arguments["draws"] else "draws"

@@ -1,0 +1,110 @@
+"""Run one chain, and write its draws straight into the arrays of the trace."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_corrmh.chains.chain import Chain, statistic_shapes
+from pymc_corrmh.model.reader import Point
+from pymc_corrmh.plan.planner import Plan
+from pymc_corrmh.sampling.recording import Recorder
+
+# A chain looks up from its work after this many draws, to show its progress or to stop.
+GLANCE = 10
+
+
+class Job(NamedTuple):
+    plan: Plan
+    recorder: Recorder
+    starts: list[Point]
+    rngs: list[np.random.Generator]
+    tune: int
+    draws: int
+    keeps_tuning: bool
+
+    @property
+    def first_kept(self) -> int:
+        return 0 if self.keeps_tuning else self.tune
+
+    @property
+    def layout(self) -> dict[tuple[str, str], tuple[tuple[int, ...], np.dtype]]:
+        """The shape and dtype of each of the `Arrays`, by its group and name."""
+        chains = len(self.starts)
+        leading, number = (chains, self.tune + self.draws - self.first_kept), np.dtype(float)
+        found = {
+            ("posterior", name): (leading + shape, dtype)
+            for name, (shape, dtype) in self.recorder.layout.items()
+        }
+        found |= {
+            ("sample_stats", name): (leading + shape, number)
+            for name, shape in statistic_shapes(self.plan).items()
+        }
+        return found | {
+            ("progress", name): ((chains,), number)
+            for name in ("made", "written", "accepted", "stop")
+        }
+
+
+Arrays = Mapping[tuple[str, str], np.ndarray]
+
+
+def run_chain(
+    job: Job, index: int, arrays: Arrays, warn: Callable[[str], None], glance: Callable[[], None]
+) -> None:
+    """Whatever ends the chain, the draws that it has made are written."""
+    chain, recorder = Chain(job.plan, True, job.draws, alone=True), job.recorder
+    point, rng, first_kept = dict(job.starts[index]), job.rngs[index], job.first_kept
+    pending = {
+        name: np.empty((recorder.batch, *np.shape(point[name])), point[name].dtype)
+        for name in recorder.inputs
+    }
+    statistics = {
+        variable.name: [
+            arrays["sample_stats", f"{variable.name}_{field}"][index].reshape(
+                -1, variable.count, variable.n - 1
+            )
+            for field in ("accept", "sigma")
+        ]
+        for variable in job.plan.matrices
+        if variable.n > 1
+    }
+    written = kept = 0
+
+    def write() -> None:
+        nonlocal written
+        outputs = recorder.compute(*(stack[: kept - written] for stack in pending.values()))
+        for name, output in zip(recorder.names, outputs, strict=True):
+            arrays["posterior", name][index, written:kept] = output
+        accepted = [
+            accept[written:kept].reshape(kept - written, -1) for accept, _ in statistics.values()
+        ]
+        arrays["sample_stats", "row_acceptance"][index, written:kept] = (
+            np.hstack(accepted).mean(axis=1) if accepted else 1.0
+        )
+        arrays["progress", "written"][index] = written = kept
+
+    try:
+        for draw in range(job.tune + job.draws):
+            reports, advice = chain.draw(rng, draw < job.tune, point)
+            if advice:
+                warn(advice)
+            if draw >= first_kept:
+                for name, stack in pending.items():
+                    stack[kept - written] = point[name]
+                for name, (accept, sigma) in statistics.items():
+                    accept[kept], sigma[kept] = reports[name]
+                kept += 1
+                if kept - written == recorder.batch:
+                    write()
+            if (draw + 1) % GLANCE == 0:
+                arrays["progress", "made"][index] = draw + 1
+                for report in reports.values():
+                    arrays["progress", "accepted"][index] = report.accept.flat[-1]
+                glance()
+                if arrays["progress", "stop"][index]:
+                    return
+        arrays["progress", "made"][index] = job.tune + job.draws
+    finally:
+        if kept > written:
+            write()

@@ -1,0 +1,126 @@
+"""Run the chains of a job, here or in processes that share the trace's memory."""
+
+import contextlib
+import mmap
+import os
+import signal
+import traceback
+from collections.abc import Callable
+from multiprocessing.connection import Connection, wait
+from typing import Any
+
+import cloudpickle
+import numpy as np
+from pymc.sampling.parallel import ParallelSamplingError
+
+from pymc_corrmh.chains.blas_threads import one_thread
+from pymc_corrmh.sampling.loop import Arrays, Job, run_chain
+
+POLL_SECONDS = 0.1
+
+
+def run_job(
+    job: Job, cores: int, context: Any, warn: Callable[[str], None], show: Callable[[Arrays], None]
+) -> Arrays:
+    """Ctrl-C ends the chains, and returns what they have written."""
+    # One thread wherever a chain runs, so that its sums are in the same order.
+    with one_thread():
+        if min(cores, len(job.starts)) > 1:
+            return _run_in_processes(job, cores, context, warn, show)
+        arrays = {key: np.zeros(shape, dtype) for key, (shape, dtype) in job.layout.items()}
+        with contextlib.suppress(KeyboardInterrupt):
+            for index in range(len(job.starts)):
+                run_chain(job, index, arrays, warn, lambda: show(arrays))
+        return arrays
+
+
+def _views(job: Job, buffers: dict) -> Arrays:
+    return {
+        key: np.frombuffer(buffers[key], dtype, int(np.prod(shape))).reshape(shape)
+        for key, (shape, dtype) in job.layout.items()
+    }
+
+
+def _run_in_processes(
+    job: Job, cores: int, context: Any, warn: Callable[[str], None], show: Callable[[Arrays], None]
+) -> Arrays:
+    forks, buffers, chains = context.get_start_method() == "fork", {}, len(job.starts)
+    for key, (shape, dtype) in job.layout.items():
+        size = max(1, int(np.prod(shape)) * dtype.itemsize)
+        buffers[key] = mmap.mmap(-1, size) if forks else context.RawArray("b", size)
+    arrays, payload = _views(job, buffers), job if forks else cloudpickle.dumps(job)
+    workers: dict[Connection, Any] = {}
+    try:
+        for first in range(min(cores, chains)):
+            ours, theirs = context.Pipe(duplex=False)
+            given = payload, range(first, chains, cores), buffers, theirs
+            workers[ours] = context.Process(target=_work, args=given, daemon=True)
+            workers[ours].start()
+            theirs.close()
+        listening = set(workers)
+        try:
+            _listen(listening, workers, warn, lambda: show(arrays))
+        except KeyboardInterrupt:
+            arrays["progress", "stop"][:] = 1
+            with contextlib.suppress(KeyboardInterrupt):
+                _listen(listening, workers, warn, lambda: None)
+    finally:
+        for connection, worker in workers.items():
+            connection.close()
+            if worker.pid is not None:
+                worker.kill()
+                worker.join()
+    return arrays
+
+
+def _listen(
+    listening: set[Connection], workers: dict, warn: Callable[[str], None], show: Callable[[], None]
+) -> None:
+    while listening:
+        ready: list = wait(listening, POLL_SECONDS)
+        for connection in ready:
+            try:
+                kind, *content = connection.recv()
+            except EOFError:
+                workers[connection].join()
+                code = workers[connection].exitcode
+                raise RuntimeError(
+                    f"A chain's process died, with exit code {code}. Try `cores=1`."
+                ) from None
+            if kind == "advice":
+                warn(*content)
+            elif kind == "error":
+                index, error, trace = content
+                raise ParallelSamplingError(f"Chain {index} failed with: {error}\n\n{trace}", index)
+            else:
+                listening.remove(connection)
+        show()
+
+
+def _work(payload: Job | bytes, indices: range, buffers: dict, connection: Connection) -> None:
+    # The parent decides what Ctrl-C means.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    index, parent = indices[0], os.getppid()
+
+    def stop_if_orphaned() -> None:
+        if os.getppid() != parent:
+            raise SystemExit
+
+    try:
+        job = payload if isinstance(payload, Job) else cloudpickle.loads(payload)
+        arrays = _views(job, buffers)
+        with one_thread():
+            for index in indices:
+                if not arrays["progress", "stop"][index]:
+                    run_chain(
+                        job,
+                        index,
+                        arrays,
+                        lambda text: connection.send(("advice", text)),
+                        stop_if_orphaned,
+                    )
+        connection.send(("done",))
+    except Exception as error:
+        connection.send(
+            ("error", index, f"{type(error).__name__}: {error}", traceback.format_exc())
+        )

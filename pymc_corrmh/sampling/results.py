@@ -1,0 +1,94 @@
+"""Hand back the arrays of a run as PyMC would, and check their convergence."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.backends.base import MultiTrace
+from pymc.backends.ndarray import NDArray
+from pymc.stats.convergence import log_warnings, run_convergence_checks
+
+from pymc_corrmh import _compat
+from pymc_corrmh.sampling.loop import Arrays, Job
+
+
+def to_trace(
+    job: Job, arrays: Arrays, model: pm.Model, seconds: float, idata_kwargs: dict[str, Any]
+) -> Any:
+    """PyMC converts one draw, and the arrays then take its place: converting all would copy them."""
+    tuned = job.tune if job.keeps_tuning else 0
+    chains, length = _longest_rectangle(arrays["progress", "written"].astype(int), tuned)
+    options = {"save_warmup": job.keeps_tuning} | idata_kwargs
+    densities = {name: options.pop(name, False) for name in ("log_likelihood", "log_prior")}
+    pattern = pm.to_inference_data(
+        _first_draws(job, arrays, model, len(chains), seconds), model=model, **options
+    )
+    groups = _compat.groups_of(pattern)
+    which = slice(len(chains)) if chains == list(range(len(chains))) else chains
+    for name, group in groups.items():
+        if (kind := name.removeprefix("warmup_")) in ("posterior", "sample_stats"):
+            draws = slice(tuned, length) if kind == name else slice(min(tuned, length))
+            variables = {
+                key: (x.dims, arrays[kind, str(key)][which, draws], x.attrs)
+                for key, x in group.data_vars.items()
+            }
+            numbers = group["draw"].values[0] + np.arange(len(range(length)[draws]))
+            coords = {
+                key: numbers if key == "draw" else x.variable for key, x in group.coords.items()
+            }
+            groups[name] = xr.Dataset(variables, coords, group.attrs)
+    idata = _compat.trace_of(groups, pattern.attrs)
+    for name, wanted in densities.items():
+        if wanted:
+            compute = getattr(pm.stats, f"compute_{name}")
+            idata = compute(
+                idata, var_names=None if wanted is True else wanted, model=model, progressbar=False
+            )
+    return idata
+
+
+def _longest_rectangle(written: np.ndarray, tuned: int) -> tuple[list[int], int]:
+    """After an interruption, the chains and the length that keep the most draws."""
+    if written.max() <= tuned and not (tuned and written.max()):
+        raise ValueError("Not enough samples to build a trace: sampling stopped during tuning.")
+    length = max(
+        sorted(written),
+        key=lambda least: (
+            max(least - tuned, 0) * (written >= least).sum(),
+            least * (least <= tuned),
+        ),
+    )
+    return np.flatnonzero(written >= length).tolist(), int(length)
+
+
+def _first_draws(
+    job: Job, arrays: Arrays, model: pm.Model, chains: int, seconds: float
+) -> MultiTrace:
+    """A trace of the right form, with one draw after tuning, and one in it if that is kept."""
+    shapes, dtypes = ({name: pair[i] for name, pair in job.recorder.layout.items()} for i in (0, 1))
+    statistics = {
+        name: np.dtype((float, x.shape[2:]))
+        for (group, name), x in arrays.items()
+        if group == "sample_stats"
+    }
+    variables, traces = [pt.scalar(name) for name in shapes], []
+    for chain in range(chains):
+        trace = NDArray(model=model, vars=variables, fn=list, var_shapes=shapes, var_dtypes=dtypes)
+        trace.setup(1 + (job.keeps_tuning and job.tune > 0), chain, [statistics])
+        trace.draw_idx = trace.draws
+        traces.append(trace)
+    return _compat.finished(MultiTrace(traces), job.tune, 1, seconds)
+
+
+def check_convergence(idata: Any, model: pm.Model, quiet: bool) -> None:
+    """PyMC's checks, without ArviZ's complaints about the entries of a matrix that are constant."""
+    if not any(rv.name in _compat.groups_of(idata).get("posterior", ()) for rv in model.free_RVs):
+        return
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.filterwarnings("ignore", "invalid value|divide by zero|All-NaN", RuntimeWarning)
+        found = run_convergence_checks(idata, model)
+    if not quiet:
+        log_warnings(found)

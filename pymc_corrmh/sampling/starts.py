@@ -1,0 +1,51 @@
+"""A different start for each chain, so that R-hat can tell whether they have met."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.initial_point import make_initial_point_fns_per_chain
+
+from pymc_corrmh.model.points import disperse, term_logps
+from pymc_corrmh.model.reader import Point
+from pymc_corrmh.plan.planner import Plan
+
+# As PyMC jitters for NUTS.
+SPREAD = 1.0
+
+
+def initial_points(model: pm.Model, initvals: Any, seeds: Sequence[int]) -> list[Point]:
+    """Where PyMC would start each chain for a step method."""
+    makers = make_initial_point_fns_per_chain(
+        model=model, overrides=initvals, jitter_rvs=set(), chains=len(seeds)
+    )
+    return [make(seed) for make, seed in zip(makers, seeds, strict=True)]
+
+
+def dispersed(
+    plan: Plan, model: pm.Model, points: Sequence[Point], initvals: Any, seeds: Sequence[int]
+) -> list[Point]:
+    """Move every variable that the user has not given a start."""
+    reader, starts = plan.reader, []
+    by_chain = (
+        [initvals] * len(seeds) if initvals is None or isinstance(initvals, Mapping) else initvals
+    )
+
+    def is_valid(point: Point) -> bool:
+        return bool(np.isfinite(sum(term_logps(reader, point).values())))
+
+    for point, given, seed in zip(points, by_chain, seeds, strict=True):
+        names = {getattr(key, "name", key) for key in given or ()}
+        rvs = [
+            rv
+            for rv in model.free_RVs
+            if model.rvs_to_initial_values.get(rv) is None
+            and not {rv.name, model.rvs_to_values[rv].name} & names
+        ]
+        rng = np.random.default_rng(seed)
+        start = disperse(reader, plan.matrices, rng, point, reader.own(rvs), SPREAD, is_valid)
+        if start is point and not is_valid(point):
+            model.check_start_vals(point)
+        starts.append(start)
+    return starts
