@@ -30,6 +30,7 @@ from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_state_from_generator, random_generator_from_state
 from pytensor.graph.replace import _vectorize_node as vectorize_dispatch
+from pytensor.graph.replace import clone_replace
 
 __all__ = [
     "INCREMENTS",
@@ -67,6 +68,7 @@ __all__ = [
     "groups_of",
     "incremented_part",
     "indexed_axes",
+    "inlined",
     "joined_pieces",
     "logp_dispatch",
     "new_axis_moved_last",
@@ -184,6 +186,16 @@ def finished(trace: Any, tune: int, draws: int, seconds: float) -> Any:
     """The MultiTrace, with the report that its conversion reads."""
     trace.report._n_tune, trace.report._n_draws, trace.report._t_sampling = tune, draws, seconds
     return trace
+
+
+def inlined(x: Any) -> Any:
+    """The inner graph of the OpFromGraph that made `x`, on that op's operands."""
+    op, operands = x.owner.op, x.owner.inputs
+    if hasattr(op.fgraph, "bind"):
+        return op.fgraph.bind(operands)[x.index]
+    return clone_replace(
+        op.inner_outputs[x.index], dict(zip(op.inner_inputs, operands, strict=True))
+    )
 
 
 def indexed_axes(node: Any) -> int:

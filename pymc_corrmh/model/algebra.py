@@ -21,7 +21,14 @@ from pytensor.tensor.math import Dot, Sum
 
 from pymc_corrmh._compat import INCREMENTS, incremented_part
 from pymc_corrmh.model.evaluation import run
-from pymc_corrmh.model.graph import MOVEMENT, Obstacle, moved_input, operation, unwrapped
+from pymc_corrmh.model.graph import (
+    MOVEMENT,
+    Obstacle,
+    is_sparse_product,
+    moved_input,
+    operation,
+    unwrapped,
+)
 from pymc_corrmh.model.lowering import plain_einsum
 from pymc_corrmh.model.polynomial import BITS, Polynomial
 from pymc_corrmh.model.reader import ModelReader
@@ -124,7 +131,7 @@ class Algebra:
             return self.cumulated(self.read(inputs[0]), op.axis)
         if isinstance(op, Einsum):
             return self.read(plain_einsum(node))
-        if _is_sparse_product(x) and not self.varies(inputs[0]):
+        if is_sparse_product(node) and not self.varies(inputs[0]):
             return self.sparse_product(node)
         raise NotLinear(f"it passes through {op}")
 
@@ -196,8 +203,3 @@ class Algebra:
             terms = atom.broadcast_to(shape).single_terms()
         assert terms is not None
         return terms
-
-
-def _is_sparse_product(x: Variable) -> bool:
-    name = type(x.owner.op).__name__
-    return name in ("StructuredDot", "Dot") and hasattr(x.owner.inputs[0].type, "format")

@@ -14,7 +14,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Reshape
 
 from pymc_corrmh._compat import INCREMENTS, INDEXING, slice_bounds
-from pymc_corrmh.model.graph import SHAPES, UNCHANGED, operation
+from pymc_corrmh.model.graph import SHAPES, UNCHANGED, is_sparse_product, operation
 
 # The shapes of their operands alone decide the shape of their result.
 SHAPED_BY_SHAPES = (
@@ -54,7 +54,11 @@ def _values_for_value(x: Variable) -> list[bool]:
 def _values_for_shape(node: Apply) -> list[Variable]:
     """The operands whose values can change the shape of a result."""
     op = getattr(node.op, "core_op", node.op)
-    if isinstance(op, (Elemwise, *SHAPED_BY_SHAPES)) or _has_only_known_axes(op):
+    if (
+        isinstance(op, (Elemwise, *SHAPED_BY_SHAPES))
+        or _has_only_known_axes(op)
+        or is_sparse_product(node)
+    ):
         return []
     if isinstance(op, INDEXING) and op is node.op:
         masks = [x for x in node.inputs[1:] if getattr(x, "dtype", None) == "bool"]

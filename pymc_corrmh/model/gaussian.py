@@ -8,10 +8,15 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.scalar.basic import Second
 
-from pymc_corrmh._compat import CustomDistRV, CustomSymbolicDistRV, PartialObservedRV, RandomWalkRV
+from pymc_corrmh._compat import (
+    CustomDistRV,
+    CustomSymbolicDistRV,
+    PartialObservedRV,
+    RandomWalkRV,
+    inlined,
+)
 from pymc_corrmh.model.covariance import Covariance, read_covariance
 from pymc_corrmh.model.graph import Obstacle, moved_input, operation, unwrapped
-from pymc_corrmh.model.lowering import inlined
 from pymc_corrmh.model.quadratic_forms import Law, laws_in_logp
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.variables import CorrelationVariable

@@ -1,7 +1,7 @@
 """Questions about PyTensor graphs."""
 
 from pytensor.compile.ops import ViewOp
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import Op
 from pytensor.scalar.basic import Identity, Mul, Pow, Real, Second, Sqr
 from pytensor.tensor.basic import Alloc
@@ -69,3 +69,9 @@ def squared_operand(x: Variable) -> Variable | None:
 def is_number(x: Variable, number: float) -> bool:
     x = unwrapped(x)
     return isinstance(x, Constant) and x.data.size == 1 and x.data.item() == number
+
+
+def is_sparse_product(node: Apply) -> bool:
+    """Whether it is sparse @ dense. Importing the classes would load all of `pytensor.sparse`."""
+    is_product = type(node.op).__name__ in ("StructuredDot", "Dot")
+    return is_product and hasattr(node.inputs[0].type, "format")

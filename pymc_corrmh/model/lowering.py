@@ -15,13 +15,6 @@ from pytensor.tensor.einsum import Einsum
 from pymc_corrmh.model.graph import Obstacle
 
 
-def inlined(x: Variable) -> Variable:
-    """The inner graph of the OpFromGraph that made `x`, on that op's operands."""
-    op = x.owner.op
-    operands = dict(zip(op.inner_inputs, x.owner.inputs, strict=True))
-    return clone_replace(op.inner_outputs[x.index], operands, rebuild_strict=False)
-
-
 def plain_einsum(node: Apply) -> Variable:
     """An einsum as products, matrix products and sums, taken from left to right."""
     given, _, wanted = node.op.subscripts.replace(" ", "").partition("->")

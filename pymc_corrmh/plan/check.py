@@ -22,7 +22,7 @@ class SelfCheck:
         dtypes = {value.dtype for value in reader.model.value_vars}
         self._tolerance, self._rounding = (1e-2, 1e-5) if "float32" in dtypes else (1e-5, 1e-10)
         found = (self._near(reader.start, reader.model.free_RVs) for _ in range(BASE_POINTS))
-        self._bases = [base for base in found if base is not None]
+        self.base_points = [base for base in found if base is not None]
 
     def _near(
         self, point: Point, rvs: Sequence[Variable]
@@ -41,7 +41,7 @@ class SelfCheck:
 
     def passes(self, block: Block) -> bool:
         """Whether the block's density changes as the model's does, when its variables change."""
-        for base in self._bases if block.is_checked else ():
+        for base in self.base_points if block.is_checked else ():
             rvs = [rv for rv in block.rvs if rv not in block.integrated_out]
             if (other := self._near(base[0], rvs)) is None:
                 continue

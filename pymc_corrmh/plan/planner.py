@@ -8,8 +8,9 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_corrmh.model.description import Description, describe, movable
+from pymc_corrmh.model.gaussian import PLAIN
 from pymc_corrmh.model.graph import Obstacle
-from pymc_corrmh.model.multilevel import LIKELIHOODS, Multilevel
+from pymc_corrmh.model.multilevel import Multilevel
 from pymc_corrmh.model.normal_data import NormalData
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.regression import Regression
@@ -177,10 +178,8 @@ class _Planner:
     def obstacle(self, variable: CorrelationVariable, found: Description) -> str | None:
         """Why no reading applies: of those kinds that the terms give reason to expect."""
         reasons = [found.obstacles.get((NormalData, variable))]
-        if any(
-            type(term.owner.op) in LIKELIHOODS or term in self.reader.model.free_RVs
-            for term in self.reader.terms_reading(variable.rv)
-        ):
+        terms = self.reader.terms_reading(variable.rv)
+        if any(term in self.reader.rvs and type(term.owner.op) not in PLAIN for term in terms):
             reasons.append(found.obstacles.get((Multilevel, variable)))
         return ", and ".join(dict.fromkeys(str(reason) for reason in reasons if reason)) or None
 

@@ -69,7 +69,7 @@ def test_holzinger_swineford_matches_long_nutpie_runs(case, proposal):
     chain = fit(y, "fixed" if "fixed" in case else "free", proposal=proposal, tune=tune)
     parts = [chain["R"][(..., *np.tril_indices(9, -1))], *(chain[x] for x in chain if x != "R")]
     x = np.concatenate(parts, axis=-1)
-    table = pd.read_csv(ROOT / "tests" / "data" / f"{case}.csv")
+    table = pd.read_csv(ROOT / "tests" / "data" / "reference" / f"{case}.csv")
     mean, sd, ess = (table[column].to_numpy() for column in ("mean", "sd", "ess"))
     assert_close(mean_and_error(x), (mean, sd / np.sqrt(ess)))
     assert_close(mean_and_error(((x - mean) / sd) ** 2), (1.0, np.sqrt(2 / ess)))
