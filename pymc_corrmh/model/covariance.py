@@ -104,6 +104,8 @@ def read_covariance(
 ) -> Covariance:
     parser = Parser(variable, reader)
     form = parser.parse(covariance)
+    if form.core is not Core.MATRIX:
+        raise Obstacle("it is a Cholesky factor, which belongs in `chol=`")
     if not _is_symmetric(form):
         raise Obstacle("it is not a correlation matrix with the same scales on both sides")
     scales, own_scales = parser.without_own_scales(form.left)
@@ -269,10 +271,10 @@ class Parser:
     def unpacks(self, x: Variable) -> bool:
         """Whether `x` is the packed variable as a square matrix, however that was written."""
         rv, n = self.variable.rv, self.variable.n
-        if x.ndim != 2 or affine_operand(x, self.model_rvs, FIRST_AFFINE + (Mul, Sub)) is not rv:
+        if x.ndim != 2 or affine_operand(x, self.model_rvs, (*FIRST_AFFINE, Mul, Sub)) is not rv:
             return False
         # An affine map is identified by its value at one generic point.
-        generic = np.random.default_rng(0).integers(1, 2**22, (n, n)).astype(rv.dtype)
+        generic = np.random.default_rng(0).integers(1, 2**22, (n, n)).astype(x.dtype)
         if self.variable.layout is Layout.PACKED_COVARIANCE:
             packed, expected = generic[np.tril_indices(n)], np.tril(generic)
         else:
@@ -289,7 +291,7 @@ class Parser:
     def rebuilt(self, x: Variable) -> Form | None:
         """The form of a matrix that `x` takes apart and puts together again, as `tril` does."""
         known = self.reader.start_evaluation.known
-        operand = affine_operand(x, self.model_rvs, FIRST_AFFINE + (Mul, TrueDiv, Sub, Join))
+        operand = affine_operand(x, self.model_rvs, (*FIRST_AFFINE, Mul, TrueDiv, Sub, Join))
         if operand is None or operand is x or operand.ndim < 2:
             return None
         try:

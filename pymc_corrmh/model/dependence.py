@@ -73,7 +73,7 @@ def _values_for_shape(node: Apply) -> list[Variable]:
 
 
 def _has_only_known_axes(op: object) -> bool:
-    """Whether the op has a signature, as in linear algebra, that takes each length from an input."""
+    """Whether its signature, as in linear algebra, takes each length from an input."""
     given, arrow, made = (getattr(op, "gufunc_signature", None) or "").partition("->")
     names = [set(side.replace("(", ",").replace(")", ",").split(",")) for side in (given, made)]
     return bool(arrow) and names[1] <= names[0]

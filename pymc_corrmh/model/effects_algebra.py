@@ -72,7 +72,7 @@ class EffectsAlgebra(Algebra):
         reader: ModelReader,
         matrices: Sequence[CorrelationVariable],
         centred: Mapping[Variable, tuple[CorrelationVariable, GaussianTerm]],
-        normals: Collection[Variable],
+        normals: Mapping[Variable, tuple[Variable, Variable]],
     ) -> None:
         super().__init__(reader)
         self.matrices, self.centred, self.normals = {v.rv: v for v in matrices}, centred, normals
@@ -109,7 +109,7 @@ class EffectsAlgebra(Algebra):
             return super().variable(rv)
         noise = self.declare(Noise(rv), self.shape(rv))
         if rv in self.normals:
-            mean, sd = normal_law(self.reader, rv) or ()
+            mean, sd = self.normals[rv]
             if not self._is_positive(scale := self._single(sd)):
                 # Where the model has no density, NaN makes the move reject.
                 scale = self._single(pt.switch(sd > 0, sd, np.nan))

@@ -1,4 +1,4 @@
-"""The priors that kernels evaluate themselves, as `numerics.priors` coefficients, and their ranges."""
+"""The priors that kernels evaluate, as `numerics.priors` coefficients, and their ranges."""
 
 from collections.abc import Callable
 from typing import Any

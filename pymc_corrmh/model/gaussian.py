@@ -77,7 +77,7 @@ def read_term(
 
 
 def _is_all_in_laws(reader: ModelReader, distribution: Variable, laws: list[Law]) -> bool:
-    """Whether the rest of the term, such as the start of a walk, is free of the laws' parameters."""
+    """Whether the rest of the term, such as a walk's start, is free of the laws' parameters."""
     op = distribution.owner.op
     if isinstance(op, CustomSymbolicDistRV):
         return _is_all_in_laws(reader, inlined(distribution), laws)

@@ -12,7 +12,7 @@ from pymc_corrmh.model.graph import Obstacle
 from pymc_corrmh.model.polynomial import Polynomial
 from pymc_corrmh.model.variables import CorrelationVariable
 
-# Normals with no free scale count as a grouping factor from this size, and below it as fixed effects.
+# Normals with no free scale are a grouping factor above this size, and else fixed effects.
 MANY_LEVELS = 50
 # A factor with one scale may have this many effects in a row, as in a paired comparison.
 FEW_IN_A_ROW = 4
@@ -109,7 +109,7 @@ def _is_grouping(own: _Monomials, numbers: np.ndarray, design: sparse.csc_array)
     if len(np.unique(own.noise)) < len(own.noise) or len(scales) > max(1, numbers.size // 3):
         return False
     is_sparse = np.bincount(design.indices).max(initial=0) <= FEW_IN_A_ROW
-    return numbers.size > MANY_LEVELS or (scales.any() and is_sparse)
+    return numbers.size > MANY_LEVELS or bool(scales.any() and is_sparse)
 
 
 def _with_one_scale(

@@ -4,30 +4,24 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_corrmh._compat import Cholesky, LKJCorrRV, MatrixInverse
+from pymc_corrmh._compat import LKJCORR_IS_FACTOR, Cholesky, LKJCorrRV, MatrixInverse
 from pymc_corrmh.model.covariance import Core, Parser
 from pymc_corrmh.model.graph import Obstacle, operation, unwrapped
 from pymc_corrmh.model.reader import ModelReader
-from pymc_corrmh.model.variables import CorrelationVariable, Layout
+from pymc_corrmh.model.variables import CorrelationVariable
 
 
 def factor_used_as_matrix(reader: ModelReader, variable: CorrelationVariable) -> str | None:
-    """A warning, if a Cholesky factor stands where a covariance or a precision belongs."""
-    if variable.layout is not Layout.FACTOR or variable.n == 1:
+    """A warning, if pm.LKJCorr's factor stands where a covariance or a precision belongs."""
+    if not (LKJCORR_IS_FACTOR and isinstance(variable.rv.owner.op, LKJCorrRV) and variable.n > 1):
         return None
     for term in reader.terms_reading(variable.rv):
         for x in ancestors([term], reader.rvs - {term}):
             if any(_is_factor(reader, variable, matrix) for matrix in _symmetric_operands(x)):
-                is_pymcs = isinstance(variable.rv.owner.op, LKJCorrRV)
-                source = (
-                    "pm.LKJCorr is a Cholesky factor since PyMC 6"
-                    if is_pymcs
-                    else "It is a Cholesky factor"
-                )
                 return (
-                    f"{term.name!r} uses {variable.name!r} as a covariance or precision. {source}, "
-                    f"so the model is probably not what you mean. Pass it as `chol=`, or write "
-                    f"`L @ L.T` for the correlation matrix."
+                    f"{term.name!r} uses {variable.name!r} as a covariance or precision, but "
+                    "pm.LKJCorr is a Cholesky factor since PyMC 6. Pass it as `chol=`, or write "
+                    "`L @ L.T` for the correlation matrix."
                 )
     return None
 

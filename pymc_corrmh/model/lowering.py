@@ -62,7 +62,8 @@ def plain_model(model: pm.Model) -> pm.Model:
     """`model`, or if it has named dimensions, a twin on tensors with the same variable names."""
     if not any(map(_is_named, ancestors([*model.basic_RVs, *model.potentials]))):
         return model
-    twin, twins = pm.Model(model=None), {}
+    twin = pm.Model(model=None)
+    twins: dict[Variable, Variable] = {}
     nodes = toposort(model.basic_RVs)
     for node in (node for node in nodes if set(node.outputs) & set(model.basic_RVs)):
         rvs = [x for x in node.outputs if x in model.basic_RVs]

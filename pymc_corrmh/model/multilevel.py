@@ -104,7 +104,7 @@ class _Reading:
         self.known = {matrix.rv: matrix for matrix in matrices}
         self.matrices: list[CorrelationVariable] = []
         self.centred: dict[Variable, tuple[CorrelationVariable, GaussianTerm]] = {}
-        self.normals: list[Variable] = []
+        self.normals: dict[Variable, tuple[Variable, Variable]] = {}
         self.terms: list[Variable] = []
         self.gather(variable.rv)
         self.terms.sort(key=reader.model.basic_RVs.index)
@@ -148,8 +148,8 @@ class _Reading:
             if not term.covariance.exact:
                 raise Obstacle(f"something is added to the covariance of {rv.name!r}")
             self.centred[rv] = self.known[own[0]], term
-        elif self.may_hold_effects(rv):
-            self.normals.append(rv)
+        elif self.may_hold_effects(rv) and (law := normal_law(reader, rv)):
+            self.normals[rv] = law
         else:
             return False
         return True
@@ -195,14 +195,13 @@ class _Reading:
                 predictor, *fields = self.likelihood(term, links)
             except Obstacle as reason:
                 raise Obstacle(f"the predictor of {term.name!r} is not linear: {reason}") from None
-            likelihoods.append(
-                Likelihood(term, LIKELIHOODS[type(term.owner.op)], *fields, append(predictor))
-            )
+            family = LIKELIHOODS[type(term.owner.op)]
+            likelihoods.append(Likelihood._make([term, family, *fields, append(predictor)]))
         rows = {}
         for rv in (
             rv for rv in self.reader.model.free_RVs if rv in self.centred or rv in self.normals
         ):
-            value, law = algebra.read(rv), normal_law(self.reader, rv)
+            value, law = algebra.read(rv), self.normals.get(rv)
             is_centred = law is None or self.reader.free_variables_in(law)
             rows[rv] = append(value.broadcast_to(algebra.shape(rv))) if is_centred else None
 

@@ -70,5 +70,9 @@ def read_normal_data(
     if not reading.exact:
         return reading
     nus = find_free_nus(reader, terms, reader.model.free_RVs if named is None else named)
-    moved = [variable.rv, *(p.rv for p in (*parameters.scales, *parameters.means, *nus))]
+    moved = [
+        variable.rv,
+        *(p.rv for p in parameters.scales + parameters.means),
+        *(nu.rv for nu in nus),
+    ]
     return reading._replace(nus=[nu for nu in nus if is_tabulated(reader, nu.rv, moved)])

@@ -36,7 +36,7 @@ def strata_of(
 
 
 def _without_nugget(residuals: np.ndarray, nugget: np.ndarray) -> np.ndarray:
-    """Shrink the rows until their covariance has lost `nugget`, or half of itself if that is less."""
+    """Shrink the rows until their covariance has lost `nugget`, but at most half of itself."""
     rows = residuals.reshape(-1, n := residuals.shape[-1])
     lower = cholesky(rows.T @ rows / len(rows))
     if not lower[-1, -1] > 0.0:

@@ -9,7 +9,7 @@ from scipy import sparse
 from pymc_corrmh.model.graph import Obstacle
 
 DEGREE = 3
-# A monomial packs its symbols, which count from 1, into one integer: the largest in the lowest bits.
+# A monomial packs its symbols, which count from 1, into one integer, the largest lowest.
 BITS = 21
 MOST_TERMS = 50_000_000
 

@@ -1,4 +1,4 @@
-"""Check each block's log density against the model's own. This backs the proofs, at a few points."""
+"""Check each block's log density against the model's own at a few points, to back the proofs."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -27,7 +27,7 @@ class SelfCheck:
     def _near(
         self, point: Point, rvs: Sequence[Variable]
     ) -> tuple[Point, dict[Variable, float]] | None:
-        """A random point that differs in `rvs`, with its terms; or None if no valid one is found."""
+        """A random point that differs in `rvs`, with its terms, if a valid one is found."""
         valid = []
 
         def is_valid(trial: Point) -> bool:

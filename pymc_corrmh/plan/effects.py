@@ -47,10 +47,8 @@ class EffectsBlock(Block):
         observed = [term for term in model.likelihoods if term.rv in reader.model.observed_RVs]
         missing = [term for term in model.likelihoods if term.rv not in reader.model.observed_RVs]
         self.integrated_out, self.by_value = [term.rv for term in missing], parameters.by_value
-        moved = [
-            *(part.rv for part in (*model.matrices, *model.effects, *missing)),
-            *parameters.rvs,
-        ]
+        moved = [*parameters.rvs, *self.integrated_out, *(part.rv for part in model.effects)]
+        moved += [variable.rv for variable in model.matrices]
         self.rvs = [rv for rv in reader.model.free_RVs if rv in moved]
 
         pairs = [v.count * v.n * (v.n - 1) // 2 for v in model.matrices]

@@ -5,6 +5,7 @@ and its hyperparameters, moves by its value in PyMC, through a compiled graph an
 """
 
 from collections.abc import Collection, Sequence
+from itertools import pairwise
 
 import numpy as np
 import pytensor
@@ -40,7 +41,7 @@ class Parameters:
             if isinstance(symbols.source, OwnScales) or np.isin(symbols.numbers, used_symbols).any()
         }
         graphs = [source for source in numbers if isinstance(source, Variable)]
-        covered = {part.rv for part in (*model.likelihoods, *model.effects)}
+        covered = {term.rv for term in model.likelihoods} | {part.rv for part in model.effects}
         direct = reader.free_variables_in(graphs)
         self.rvs = _with_hyperparameters(reader, model, direct, allowed, covered)
 
@@ -89,7 +90,7 @@ class Parameters:
     def read(
         self, point: Point, scales: Scales, values: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, list]:
-        """Fill `values`. Return the table of priors, the other coordinates, and what `write` needs."""
+        """Fill `values`. Return the priors' table, the other coordinates, and `write`'s codecs."""
         table, ends, codecs = np.empty((self.tabulated, COLUMNS)), self._ends, []
         for i, free in enumerate(self._free):
             at = slice(ends[i], ends[i + 1])
@@ -169,7 +170,7 @@ class GraphParameters:
             pt.dvector("slopes"),
         )
         ends = [0, *map(int, self._cuts), self.size]
-        parts = [flat[start:stop] for start, stop in zip(ends, ends[1:], strict=False)]
+        parts = [flat[start:stop] for start, stop in pairwise(ends)]
         log_scales, logps = parts[len(rvs) :], [reader.logps[term].sum() for term in terms]
         for variable, logs in zip(holders, log_scales, strict=True):
             [prior] = model.replace_rvs_by_values(variable.own_terms(pt.exp(logs)[None]))

@@ -14,7 +14,7 @@ from pymc_corrmh.numerics.linalg import invert_lower
 
 
 class _Variable(NamedTuple):
-    """Its entries are offset + gain * z[places], or if it is centred, offset + linear @ (fixed, effects)."""
+    """It is offset + gain * z[places], or if centred, offset + linear @ (fixed, effects)."""
 
     value: Variable
     places: np.ndarray
@@ -45,8 +45,8 @@ class EffectsVariables:
                 linear = sparse.hstack([model.fixed[rows], model.random[rows]], "csr")
                 offset = model.offset[rows].reshape(places.shape)
                 self._variables.append(_Variable(value, places, offset, gain, linear))
-        symbols = [effects.noise for effects in model.effects if effects.rows is not None]
-        centred = np.concatenate([[], *symbols], axis=None)
+        noises = [effects.noise for effects in model.effects if effects.rows is not None]
+        centred = np.concatenate([[], *noises], axis=None)
         self.centred = [
             k for k, factor in enumerate(model.factors) if factor.noise.flat[0] in centred
         ]
@@ -63,7 +63,8 @@ class EffectsVariables:
         for variable in self._variables:
             if point[variable.value.name].shape != variable.places.shape:
                 raise ValueError(
-                    f"The shape of {variable.value.name!r} has changed. Make a new CholRowMetropolis()."
+                    f"The shape of {variable.value.name!r} has changed. "
+                    "Make a new CholRowMetropolis()."
                 )
             if variable.linear is None:
                 work.z[variable.places] = (

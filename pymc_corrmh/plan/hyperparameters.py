@@ -135,7 +135,7 @@ def _slice_each(
     widths: np.ndarray,
     share: float,
 ) -> None:
-    """Update each entry of `x`, which `log_density` reads, and move its width a `share` of the way."""
+    """Update each entry of `x`, which `log_density` reads. Tune the widths at rate `share`."""
     for entry in range(x.size):
         start = x.flat[entry]
         offset = _draw_offset(rng, widths[entry], 20, (x, entry, start, log_density))

@@ -195,7 +195,8 @@ class _Planner:
                 "Use proposal='auto', which works for any model."
             )
         elif obstacle and self.reader.terms_reading(variable.rv):
-            account = f"perturb moves for {name} (independent where tuning shows that they win), because {obstacle}"
+            account = f"perturb moves for {name} (independent where tuning shows that they win)"
+            account += f", because {obstacle}"
         elif obstacle:
             unused = "" if sigma is None else " (`sigma` is not used)"
             account = f"independent moves for {name}{unused}, because {obstacle}"
@@ -214,13 +215,15 @@ class _Planner:
             if rv in reading.parameters.refused:
                 return reading.parameters.refused[rv]
         near = {rv, *self.reader.terms_reading(rv)}
-        for variable in self.matrices:
-            if near & set(self.reader.terms_reading(variable.rv)) or variable is self.matrices[-1]:
-                if obstacle := found.obstacles.get((Regression, variable)) or self.obstacle(
-                    variable, found
-                ):
-                    return f"for {variable.name!r}, {obstacle}"
-        return "it is no part of a normal likelihood, a regression or a multilevel model that the step reads"
+        near |= {
+            term for child in near & {*self.allowed} for term in self.reader.terms_reading(child)
+        }
+        related = [v for v in self.matrices if near & set(self.reader.terms_reading(v.rv))]
+        for variable in related:
+            obstacle = found.obstacles.get((Regression, variable)) or self.obstacle(variable, found)
+            if obstacle:
+                return f"for {variable.name!r}, {obstacle}"
+        return "it is no scale, mean, coefficient or effect of a likelihood that the step reads"
 
 
 def _check_sigma(sigma: np.ndarray, variable: CorrelationVariable) -> None:

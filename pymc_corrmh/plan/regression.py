@@ -127,10 +127,10 @@ class RegressionBlock(Block):
             for i, part in enumerate(self._parts if self._imputes else ()):
                 if count := len(part.equations.missing):
                     whitener = invert_lower(self._chol(position, i))
-                    its = np.ones(count) if weights[i] is None else weights[i][-count:]
+                    weight = np.ones(count) if (every := weights[i]) is None else every[-count:]
                     # What was integrated out must be drawn afresh.
                     its_lean = 0.0 if part.equations.unseen or self._never_observed else lean
-                    given = part.equations.missing, its, whitener.T @ whitener
+                    given = part.equations.missing, weight, whitener.T @ whitener
                     missing.impute(rng, residuals[i][-count:], *given, its_lean, position.imputed)
             outcomes = []
             for block, its_state, its in zip(

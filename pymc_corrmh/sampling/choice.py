@@ -14,8 +14,8 @@ from pymc_corrmh.plan.general import GeneralBlock
 from pymc_corrmh.plan.planner import Plan
 from pymc_corrmh.sampling.arguments import needs_each_draw
 
-# Beside PyMC's NUTS, which then sets the pace, our moves win from these sizes: against nutpie on the
-# whole model, and against PyMC's NUTS on it.
+# Beside PyMC's NUTS, which then sets the pace, our moves win from these sizes: against nutpie on
+# the whole model, and against PyMC's NUTS on it.
 LARGE_MATRIX = {"nutpie": 20, "pymc": 8}
 MANY_EFFECTS = {"nutpie": 200, "pymc": 0}
 

@@ -85,9 +85,10 @@ def sample(draws: int = 1000, **kwargs: Any) -> Any:
     if plan.left_out or needed or is_random(graphs):
         why = f"`{needed}`" if needed else "the rest" if plan.left_out else "a random Deterministic"
         announce(f"{chosen.reason}; in PyMC's loop, which {why} needs")
+        initvals = [starts.as_initvals(plan, point) for point in points]
         defaults = {} if plan.left_out else {"tune": plan.tune_steps}
         return _by_pymc(
-            defaults | arguments | {"step": step, "initvals": points, "nuts_sampler": "pymc"}
+            defaults | arguments | {"step": step, "initvals": initvals, "nuts_sampler": "pymc"}
         )
 
     announce(f"{chosen.reason}; in a loop of its own, because these are all the variables")

@@ -18,7 +18,7 @@ from pymc_corrmh.sampling.loop import Arrays, Job
 def to_trace(
     job: Job, arrays: Arrays, model: pm.Model, seconds: float, idata_kwargs: dict[str, Any]
 ) -> Any:
-    """PyMC converts one draw, and the arrays then take its place: converting all would copy them."""
+    """PyMC converts one draw, and the arrays take its place: converting all would copy them."""
     tuned = job.tune if job.keeps_tuning else 0
     chains, length = _longest_rectangle(arrays["progress", "written"].astype(int), tuned)
     options = {"save_warmup": job.keeps_tuning} | idata_kwargs

@@ -49,3 +49,9 @@ def dispersed(
             model.check_start_vals(point)
         starts.append(start)
     return starts
+
+
+def as_initvals(plan: Plan, point: Point) -> dict[str, np.ndarray]:
+    """By the untransformed variables, since PyMC cannot take every transformed one."""
+    evaluate = plan.reader.evaluation(point)
+    return {rv.name: evaluate(rv) for rv in plan.reader.model.free_RVs}

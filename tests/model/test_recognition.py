@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 import pytest
 from chains import moved
 from oracles import Y
+from plans import kinds, proved_plan
 
 from pymc_corrmh import CholRowMetropolis, UniformCorrelation, UniformCorrelationCholesky
 from pymc_corrmh.model.families import FAMILIES
@@ -54,9 +55,28 @@ WITH_GIVEN_SCALES = {
     "R: one variance": lambda R, sd: {"cov": sd[0] ** 2 * R / 3},
     "R: scaled again": lambda R, sd: {"cov": 2 * R * pt.outer(sd, sd)},
 }
-ONLY_LOOK_GAUSSIAN = {
+# The first release did not read these, so the step moves their scales and mean unclaimed.
+LATER_SPELLINGS = {
+    "L: einsum": lambda L, sd: {"cov": pt.einsum("i,ik,jk,j->ij", sd, L, L, sd)},
+    "L: einsum of rows": lambda L, sd: {"chol": pt.einsum("i,ij->ij", sd, L)},
+    "L: tril": lambda L, sd: {"chol": pt.tril(sd[:, None] * L)},
+    "L: triu": lambda L, sd: {"chol": pt.triu(L.T) * sd, "lower": False},
+    "L: fill_diagonal": lambda L, sd: {"cov": pt.fill_diagonal(L @ L.T, 1) * pt.outer(sd, sd)},
+    "R: einsum": lambda R, sd: {"cov": pt.einsum("...i,...ij,...j->...ij", sd, R, sd)},
+    "R: halves": lambda R, sd: {
+        "cov": (pt.tril(R, -1) + pt.tril(R, -1).T + pt.eye(3)) * sd * sd[:, None]
+    },
+    "R: symmetrised": lambda R, sd: {"cov": 0.5 * ((S := R * pt.outer(sd, sd)) + S.T)},
+}
+ONLY_CLOSE = {
     "R: nugget": lambda R, sd: {"cov": R + 1e-12 * np.eye(3)},
     "R: nugget that is zero for now": lambda R, sd: {"cov": R + pm.Data("d", 0.0) * np.eye(3)},
+    "R: scaled nugget": lambda R, sd: {"cov": (R + 0.01 * np.eye(3)) * pt.outer(sd, sd)},
+    "R: nugget of its scales": lambda R, sd: {"cov": R * pt.outer(sd, sd) + pt.diag(sd) / 100},
+    "R: factorised nugget": lambda R, sd: {"chol": pt.linalg.cholesky(R + pt.eye(3) * sd[0])},
+    "L: raised diagonal": lambda L, sd: {"chol": sd[:, None] * L + 1e-6 * np.eye(3)},
+}
+ONLY_LOOK_GAUSSIAN = {
     "R: mean": lambda R, sd: {"cov": R, "mu": R[0]},
     "R: precision": lambda R, sd: {"tau": R},
     "R: as a factor": lambda R, sd: {"chol": R},
@@ -89,8 +109,9 @@ def build(name, spelling):
     [
         *((*case, {"C", "sd", "mu"}) for case in WITH_FREE_SCALES.items()),
         *((*case, {"C", "mu"}) for case in WITH_GIVEN_SCALES.items()),
+        *((*case, {"C"}) for case in LATER_SPELLINGS.items()),
     ],
-    ids=[*WITH_FREE_SCALES, *WITH_GIVEN_SCALES],
+    ids=[*WITH_FREE_SCALES, *WITH_GIVEN_SCALES, *LATER_SPELLINGS],
 )
 def test_spellings_are_read_rightly(name, spelling, expected):
     with pm.Model() as model:
@@ -101,9 +122,103 @@ def test_spellings_are_read_rightly(name, spelling, expected):
     reader = ModelReader(model, point, {})
     variable = CorrelationVariable(reader, model["C"])
     [term] = read_term(reader, variable, y)
+    assert term.covariance.exact
     scale, pymcs = reader.at_start([term.scale, y.owner.inputs[-1]])
     chol = scale.reshape(-1, 1) * variable.read(point)[0][0]
     np.testing.assert_allclose(chol @ chol.T, pymcs.reshape(3, 3), rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ONLY_CLOSE)
+def test_a_covariance_that_is_only_close_is_corrected(name):
+    with pm.Model():
+        build(name, ONLY_CLOSE[name])
+        assert moved(CholRowMetropolis(proposal="informed")) == {"C"}
+        assert kinds(proved_plan()) == ["Corrected"]
+
+
+@pytest.mark.parametrize(
+    ("spread", "blocks"),
+    [
+        (lambda chol, R, sd: {"cov": R}, ["Informed", "OwnScales"]),
+        (lambda chol, R, sd: {"chol": pt.linalg.cholesky(R)}, ["Informed", "OwnScales"]),
+        (lambda chol, R, sd: {"chol": chol / sd[:, None]}, ["Informed", "OwnScales"]),
+        (
+            lambda chol, R, sd: {"chol": chol / pt.linalg.norm(chol, axis=1)[:, None]},
+            ["Informed", "OwnScales"],
+        ),
+        (lambda chol, R, sd: {"chol": sd[:, None] * pt.linalg.cholesky(R)}, ["Informed"]),
+        (lambda chol, R, sd: {"chol": pt.tril(chol)}, ["Informed"]),
+        (lambda chol, R, sd: {"cov": R + 0.01 * np.eye(3)}, ["Corrected", "OwnScales"]),
+        (lambda chol, R, sd: {"cov": R * pt.outer(sd**2, sd**2)}, ["General"]),
+    ],
+)
+def test_the_parts_of_lkj_cholesky_cov(spread, blocks):
+    with pm.Model():
+        parts = pm.LKJCholeskyCov("C", n=3, eta=1.0, sd_dist=pm.Exponential.dist(1.0))
+        pm.MvNormal("y", pm.Normal("mu", shape=3), **spread(*parts), observed=Y)
+        assert kinds(proved_plan()) == blocks
+
+
+def rows_logp(value, mu, chol):
+    return pm.logp(pm.MvNormal.dist(mu, chol=chol), value)
+
+
+START = pm.MvNormal.dist(np.zeros(3), np.eye(3))
+OTHER_TERMS = {
+    "walk": (
+        lambda mu, chol: pm.MvGaussianRandomWalk("y", mu, chol=chol, init_dist=START, observed=Y),
+        "Informed",
+    ),
+    "heavy walks": (
+        lambda mu, chol: pm.MvStudentTRandomWalk(
+            "y", nu=4, mu=mu, chol=chol, init_dist=START, observed=np.stack([Y, -Y])
+        ),
+        "Informed",
+    ),
+    "walk from a like start": (
+        lambda mu, chol: pm.MvGaussianRandomWalk(
+            "y", mu, chol=chol, init_dist=pm.MvNormal.dist(0, chol=chol), observed=Y
+        ),
+        "Informed",
+    ),
+    "walk from its drift": (
+        lambda mu, chol: pm.MvGaussianRandomWalk(
+            "y", mu, chol=chol, init_dist=pm.MvNormal.dist(mu, np.eye(3)), observed=Y
+        ),
+        "Corrected",
+    ),
+    "correlated rows": (
+        lambda mu, chol: pm.MatrixNormal(
+            "y", mu[:, None], rowcov=chol @ chol.T, colcov=np.eye(4) + 1, observed=Y.T
+        ),
+        "Regression",
+    ),
+    "Potential": (lambda mu, chol: pm.Potential("y", rows_logp(Y, mu, chol)), "Corrected"),
+    "heavy Potential": (
+        lambda mu, chol: pm.Potential(
+            "y", pm.logp(pm.MvStudentT.dist(4, mu=mu, chol=chol), Y).sum()
+        ),
+        "Corrected",
+    ),
+    "custom logp": (
+        lambda mu, chol: pm.CustomDist(
+            "y", mu, chol, logp=rows_logp, signature="(n),(n,n)->(n)", observed=Y
+        ),
+        "Corrected",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", OTHER_TERMS)
+def test_other_normal_terms(name):
+    add, kind = OTHER_TERMS[name]
+    with pm.Model():
+        L, sd = UniformCorrelationCholesky("L", n=3), pm.HalfNormal("sd", shape=3)
+        add(pm.Normal("mu", shape=3), sd[:, None] * L)
+        assert moved(CholRowMetropolis(proposal="informed")) == {"L"}
+        plan = proved_plan()
+    assert kinds(plan) == [kind] and not plan.left_out
+    assert kind != "Corrected" or plan.blocks[0].is_close(plan.reader) or "drift" in name
 
 
 @pytest.mark.parametrize("name", ONLY_LOOK_GAUSSIAN)
@@ -193,7 +308,7 @@ def test_the_parts_of_lkj_cholesky_cov_count_only_when_put_together_again():
             pm.MvNormal("y", pm.Normal("mu", shape=3), cov=put_together(R, sd), observed=Y)
             assert moved(CholRowMetropolis(proposal="informed")) == {"C", "mu"}
             pm.MvNormal("z", 0, cov=R, observed=Y)
-            with pytest.raises(ValueError, match="the scale of 'z' depends on it"):
+            with pytest.raises(ValueError, match="'z' uses it without its scales"):
                 CholRowMetropolis(proposal="informed")
 
 

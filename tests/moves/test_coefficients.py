@@ -31,7 +31,7 @@ X = np.array([[1.0, -1.0], [1.0, 0.2], [1.0, 0.6], [1.0, 1.0]])
 
 
 def draw(law, seed, *shape):
-    return law.rvs((PROPOSALS, *shape), random_state=seed)
+    return law.rvs(size=(PROPOSALS, *shape), random_state=seed)
 
 
 @cache

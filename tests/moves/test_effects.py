@@ -28,7 +28,7 @@ SD, NOISE, SHAPE = stats.expon(scale=0.7), stats.lognorm(0.3), stats.gamma(4)
 
 
 def draw(law, seed, *shape):
-    return law.rvs((PROPOSALS, *shape), random_state=seed)
+    return law.rvs(size=(PROPOSALS, *shape), random_state=seed)
 
 
 @cache

@@ -333,3 +333,43 @@ def test_models_that_only_look_gaussian(trap):
     R = matrices()
     mu, cov = (ZERO, R + 0.5 * np.eye(3)) if trap == "nugget" else (R[:, 0], R)
     assert_matches_weighted(chain, {"R": R}, log_density(Y, mu, cov))
+
+
+@pytest.mark.parametrize("alone", [None, "regression", "others"])
+def test_a_stand_in_is_corrected(monkeypatch, alone):
+    """With the general moves off, and a nugget and a Potential that matter."""
+    monkeypatch.setattr("pymc_corrmh.plan.corrected.ENOUGH", -1.0 if alone else 2.0)
+    if alone == "regression":
+        switch_off(monkeypatch, (trajectory, "move"), (scales, "move_each"))
+    elif alone == "others":
+        switch_off(monkeypatch, (regression, "sweep"))
+    with pm.Model() as model:
+        chol, graphs, draws = usual_priors()
+        pm.MvNormal("y", graphs["mu"], chol @ chol.T + 0.2 * np.eye(3), observed=Y)
+        pm.Potential("tilt", graphs["R"][1, 0] * graphs["sd"][2])
+        chain = run_alone(graphs, 4000, vars=model.free_RVs, sweeps=2)
+    cov, tilt = covariance(draws["R"], draws["sd"]), draws["R"][:, 1, 0] * draws["sd"][:, 2]
+    assert_matches_weighted(chain, draws, log_density(Y, draws["mu"], cov + 0.2 * np.eye(3)) + tilt)
+
+
+def test_a_tempered_student_t_potential_is_corrected():
+    with pm.Model() as model:
+        chol, graphs, draws = usual_priors()
+        rows = pm.MvStudentT.dist(3, mu=graphs["mu"], chol=chol)
+        pm.Potential("y", 0.7 * pm.logp(rows, Y).sum())
+        chain = run_alone(graphs, 3000, vars=model.free_RVs, proposal="informed", sweeps=1)
+    assert_matches_weighted(chain, draws, 0.7 * likelihood(draws, nu=3))
+
+
+@pytest.mark.parametrize("tabulated", [True, False])
+def test_only_the_corr_of_lkj_cholesky_cov(tabulated):
+    with pm.Model():
+        law = pm.LogNormal.dist(0, 0.4) if tabulated else pm.Weibull.dist(3, 1.2)
+        _, R, sd = pm.LKJCholeskyCov("C", n=3, eta=2, sd_dist=law)
+        pm.MvNormal("y", 0, cov=R, observed=Y)
+        chain = run_alone({"R": R, "sd": sd}, 3000, proposal="informed", sweeps=1)
+    draws = {
+        "R": matrices(2.0),
+        "sd": vectors(SD if tabulated else stats.weibull_min(3, scale=1.2), 1),
+    }
+    assert_matches_weighted(chain, draws, log_density(Y, ZERO, draws["R"]))

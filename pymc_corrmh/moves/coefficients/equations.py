@@ -60,7 +60,7 @@ class Equations:
 
 
 class Likelihood(NamedTuple):
-    """What one set of equations says of a change D in B: -|(root @ D) @ whitener.T|²/2 + pull · D."""
+    """The log likelihood of a change D in B: -|(root @ D) @ whitener.T|²/2 + pull · D."""
 
     equations: Equations
     root: np.ndarray

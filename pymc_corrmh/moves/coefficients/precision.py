@@ -73,7 +73,7 @@ class Precision:
         return lambda b: b / self.diagonal, False
 
     def _places(self) -> np.ndarray | None:
-        """The coefficient at each entry of B, if there is one B with a coefficient for each entry."""
+        """The coefficient at each entry of B, if there is one B and each entry has its own."""
         if "places" not in self._scratch:
             self._scratch["places"] = None
             if len(self._likelihoods) == 1:
@@ -92,7 +92,7 @@ class Precision:
         whitener = part.whitener / np.sqrt(by_equation)
         strengths, right = np.linalg.eigh(whitener.T @ whitener)
         right /= np.sqrt(by_equation)[:, None]
-        # Rounded, so that the predictors' side seldom changes; it only keeps the two parts in scale.
+        # It only keeps the two parts in scale, and is rounded so that the key seldom changes.
         unit = 1024.0 ** np.round(np.log(strengths[-1]) / np.log(1024.0) / 2.0)
         key = unit, by_predictor.tobytes(), part.root.tobytes()
         if self._scratch.get("key") != key:

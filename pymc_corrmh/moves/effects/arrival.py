@@ -16,12 +16,12 @@ MOST_STEPS = 60
 # No log scale or partial correlation is taken to be vaguer than this, nor moves further in a step.
 WIDEST = 2.0
 DIFFERENCE = 1e-4
-# A Hessian costs a gradient for each coordinate, so with more than this it serves for several steps.
+# A Hessian costs a gradient for each coordinate, so beyond this many it serves several steps.
 FEW_COORDINATES = 40
 
 
 def arrive(density: Density, fitter: StandInFitter, start: np.ndarray) -> bool:
-    """Whiten `density` about the mode nearest to the coordinates `start`; return if it is finite."""
+    """Whiten `density` about a mode near the coordinates `start`; return whether it is finite."""
     work, size, rows = density.work, density.size, density.rows
     is_linear = _linear_coordinates(density)
     is_held = np.zeros(size, bool)

@@ -81,7 +81,7 @@ def add_chol_gradient(
     slopes: np.ndarray,
     gradient: np.ndarray,
 ) -> None:
-    """Carry the derivative by `factor_chol` to the `slopes` of scales and the partials' `gradient`."""
+    """Carry the derivative by `factor_chol` to the scales' `slopes` and partials' `gradient`."""
     for i in range(lower.shape[0]):
         place = factors.scales[factors.table[k, SCALES] + i]
         start = factors.table[k, PARTIALS] + i * (i - 1) // 2

@@ -67,7 +67,7 @@ class StandInFitter:
         coordinates: np.ndarray,
         parameters: np.ndarray,
     ) -> np.ndarray:
-        """The pulls on each group while the others follow their joint mean, by conjugate gradients."""
+        """The pulls on each group with the others at their joint mean, by conjugate gradients."""
         table, root = self._factors.table, np.sqrt(self.precision(parameters))
         chols, bends, inverses = [], [], []
         for k, (n, groups, start) in enumerate(table[:, [WIDTH, GROUPS, SQUARES]]):

@@ -45,7 +45,7 @@ class Stratum:
     def of_residuals(
         cls, matrix: int, residuals: np.ndarray, rows: int, units: np.ndarray, nu: np.ndarray | None
     ) -> "Stratum":
-        """For normal data, `residuals` need only have the cross-products of the `rows` true ones."""
+        """For normal data, `residuals` need only the cross-products of the `rows` true ones."""
         stratum = cls(matrix, None, residuals, units, nu, False)
         if nu is None:
             stratum.rows = rows

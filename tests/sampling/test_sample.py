@@ -1,0 +1,316 @@
+"""`pymc_corrmh.sample` as a stand-in for `pm.sample`."""
+
+import logging
+import multiprocessing
+import os
+import signal
+import sys
+import tracemalloc
+from functools import wraps
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+from chains import posterior
+from oracles import PROPOSALS, Y, assert_matches_weighted, lkj_by_rejection, log_density
+from pymc.sampling.parallel import ParallelSamplingError
+
+import pymc_corrmh
+from pymc_corrmh import CholRowMetropolis, UniformCorrelation
+from pymc_corrmh._compat import groups_of
+from pymc_corrmh.chains.chain import Chain
+from pymc_corrmh.sampling import choice
+
+GROUP = np.array([0, 0, 1, 1])
+
+
+def sample(draws=40, **options):
+    defaults = {"tune": 30, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
+    return pymc_corrmh.sample(draws, **defaults | {"compute_convergence_checks": False} | options)
+
+
+def plain():
+    with pm.Model(coords={"a": [*"xyz"], "b": [*"xyz"], "row": range(4)}) as model:
+        R, sd = UniformCorrelation("R", dims=("a", "b")), pm.HalfNormal("sd", dims="a")
+        cov = pm.Deterministic("cov", R * pt.outer(sd, sd), dims=("a", "b"))
+        pm.Deterministic("constant", pm.Data("unused", 2.0) * pt.ones(2))
+        pm.MvNormal("y", pm.Normal("mu", dims="a"), cov, observed=Y, dims=("row", "a"))
+    return model
+
+
+def slopes():
+    with pm.Model() as model:
+        chol, _, _ = pm.LKJCholeskyCov("C", n=3, eta=2, sd_dist=pm.Exponential.dist(1.0))
+        b = pm.Deterministic("b", pm.Normal("z", shape=(2, 3)) @ chol.T)
+        pm.Deterministic("path", pytensor.scan(lambda row: row.sum(), sequences=b)[0])
+        pm.Normal("y", b[GROUP], pm.HalfNormal("noise"), observed=Y)
+    return model
+
+
+def gaps():
+    with pm.Model() as model, pytest.warns(UserWarning, match="missing values"):
+        chol, _, _ = pm.LKJCholeskyCov("C", n=3, eta=2, sd_dist=pm.Exponential.dist(1.0))
+        pm.MvNormal("y", 0, chol=chol, observed=np.where(Y > 1, np.nan, Y))
+    return model
+
+
+@pytest.mark.quick
+@pytest.mark.filterwarnings("ignore:Passing `log_likelihood`", "ignore:Scan return")
+@pytest.mark.parametrize(
+    ("make", "options"),
+    [
+        (plain, {}),
+        (plain, {"var_names": ["cov", "mu"], "discard_tuned_samples": False}),
+        (
+            plain,
+            {
+                "idata_kwargs": {
+                    "include_transformed": True,
+                    "log_likelihood": True,
+                    "dims": {"constant": ["two"]},
+                }
+            },
+        ),
+        (slopes, {"cores": 2}),
+        (gaps, {"chains": 1}),
+    ],
+)
+def test_its_own_loop_returns_what_pymcs_would(make, options):
+    with make():
+        # Few draws, since the two loops round differently, and chains magnify that.
+        ours, pymcs = (
+            sample(3, tune=2, **options, callback=call) for call in (None, lambda **_: None)
+        )
+    assert type(ours) is type(pymcs) and groups_of(ours).keys() == groups_of(pymcs).keys()
+    for name, group in groups_of(ours).items():
+        theirs = groups_of(pymcs)[name]
+        xr.testing.assert_allclose(group, theirs, rtol=1e-6, atol=1e-8)
+        assert group.attrs.keys() == theirs.attrs.keys()
+        assert group.attrs.get("tuning_steps") == theirs.attrs.get("tuning_steps")
+        assert {key: x.dtype for key, x in group.items()} == {
+            key: x.dtype for key, x in theirs.items()
+        }
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_the_result_serves_arviz_predictions_and_netcdf(tmp_path, recwarn):
+    with plain():
+        idata = sample(200, cores=2, compute_convergence_checks=True)
+        assert not [w for w in recwarn if issubclass(w.category, RuntimeWarning)]
+        pm.compute_log_likelihood(idata, progressbar=False)
+        pm.sample_posterior_predictive(idata, extend_inferencedata=True, progressbar=False)
+    idata.to_netcdf(tmp_path / "trace.nc", engine="h5netcdf")
+    loaded = az.from_netcdf(tmp_path / "trace.nc", engine="h5netcdf")
+    assert loaded.posterior_predictive["y"].shape == (2, 200, 4, 3)
+    assert az.loo(loaded) is not None and loaded.posterior["R"].equals(idata.posterior["R"])
+
+
+def test_its_draws_have_the_right_law():
+    with pm.Model():
+        pm.MvNormal("y", 0, UniformCorrelation("R", n=3, eta=2), observed=Y)
+        idata = sample(2000, tune=200, cores=2)
+    R = lkj_by_rejection(np.random.default_rng(0), 3, PROPOSALS, 2)
+    assert_matches_weighted(posterior(idata, "R"), {"R": R}, log_density(Y, np.zeros(3), R))
+
+
+@pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
+def test_a_seed_fixes_the_draws_for_any_cores(method):
+    with gaps():
+        alone, shared = sample(chains=3), sample(chains=3, cores=2, mp_ctx=method)
+        other = sample(chains=3, random_seed=2)
+    assert alone.posterior.equals(shared.posterior) and not alone.posterior.equals(other.posterior)
+
+
+def test_chains_start_apart_unless_they_are_given_a_start(monkeypatch):
+    starts, draw = [], Chain.draw
+    monkeypatch.setattr(Chain, "draw", lambda *a: starts.append(dict(a[-1])) or draw(*a))
+    with plain():
+        sample(1, tune=0, initvals=[{"mu": np.ones(3)}, {"mu": -np.ones(3)}])
+    first, second = starts
+    assert np.all(first["mu"] == 1) and np.all(second["mu"] == -1)
+    assert all(np.all(first[name] != second[name]) for name in first)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"target_accept": 0.9},
+        {"nuts_sampler": "nutpie"},
+        {"nuts": {"max_treedepth": 5}, "init": "adapt_diag"},
+        {"max_treedepth": 5},
+    ],
+)
+@pytest.mark.parametrize("loop", [{}, {"keep_warning_stat": True}])
+def test_options_of_nuts_are_accepted_where_none_runs(options, loop):
+    with plain():
+        assert "R_accept" in sample(**options, **loop).sample_stats
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"chain": 2}, "no argument `chain`. Did you mean `chains`"),
+        ({"chains": 0}, "`chains` must be a whole number"),
+        ({"tune": -1}, "`tune` must be a whole number"),
+        ({"nuts_sampler": "stan"}, "`nuts_sampler` must be one of"),
+        ({"target_accept": 90}, "`target_accept` must lie between"),
+        ({"target_accept": 0.9, "nuts": {"target_accept": 0.8}}, "`target_accept` is given both"),
+        ({"var_names": ["nope"]}, "`var_names` holds 'nope'"),
+        ({"initvals": {"mu": np.full(3, np.nan)}}, "Initial evaluation"),
+    ],
+)
+def test_wrong_arguments(options, message):
+    with (
+        plain(),
+        pytest.raises((TypeError, ValueError, pm.exceptions.SamplingError), match=message),
+    ):
+        sample(**options)
+
+
+def test_with_a_step_the_call_is_pymcs():
+    options = {"tune": 10, "chains": 1, "random_seed": 1, "progressbar": False}
+    with plain():
+        step = CholRowMetropolis()
+        assert sample(20, step=step, **options).posterior.equals(
+            pm.sample(20, step=step, **options).posterior
+        )
+
+
+def at_draw(monkeypatch, number, action):
+    """Run `action` in each process when it has made that many draws."""
+    draw, made = Chain.draw, []
+
+    def counting(*arguments):
+        made.append(None)
+        if len(made) == number:
+            action()
+        return draw(*arguments)
+
+    monkeypatch.setattr(Chain, "draw", counting)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+@pytest.mark.parametrize("cores", [1, 2])
+def test_ctrl_c_returns_the_draws_so_far(monkeypatch, cores):
+    parent = os.getpid()
+    with plain():
+        whole = sample(300, chains=2).posterior["R"].values
+        first = multiprocessing.get_context("fork").Semaphore(1)
+        at_draw(monkeypatch, 200, lambda: first.acquire(False) and os.kill(parent, signal.SIGINT))
+        part = sample(100_000, cores=cores, mp_ctx="fork").posterior["R"].values
+    assert 0 < part.shape[1] < 100_000
+    length = min(part.shape[1], 300)
+    assert all(any(np.array_equal(chain[:length], x[:length]) for x in whole) for chain in part)
+    assert not multiprocessing.active_children()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+@pytest.mark.parametrize(
+    ("fail", "error", "message"),
+    [
+        (lambda: 1 / 0, ParallelSamplingError, "Chain . failed with: ZeroDivisionError"),
+        (lambda: os._exit(3), RuntimeError, "exit code 3"),
+    ],
+)
+def test_an_error_in_one_chain_ends_the_others(monkeypatch, fail, error, message):
+    first = multiprocessing.get_context("fork").Semaphore(1)
+    at_draw(monkeypatch, 50, lambda: first.acquire(False) and fail())
+    with plain(), pytest.raises(error, match=message):
+        sample(10, tune=10**8, cores=2, mp_ctx="fork")
+    assert not multiprocessing.active_children()
+
+
+def test_memory_is_the_trace_and_a_constant():
+    with plain():
+        pm.Deterministic("wide", pm.modelcontext(None)["mu"][0] + np.arange(10_000))
+        sample()
+        tracemalloc.start()
+        wide = sample(500).posterior["wide"]
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert peak < wide.nbytes + 20e6
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_the_progress_bar_and_one_log_line(capfd, caplog, monkeypatch, cores):
+    monkeypatch.setenv("COLUMNS", "200")
+    monkeypatch.setattr("pymc.progress_bar.rich_progress.stderr", sys.stderr)
+    with plain(), caplog.at_level(logging.INFO, "pymc"):
+        sample(progressbar=True, cores=cores)
+        assert "Row accept" in "".join(capfd.readouterr())
+        sample(progressbar=True, quiet=True)
+        assert "Row accept" not in "".join(capfd.readouterr())
+    [line] = caplog.messages
+    assert "informed moves for R, sd, mu; in a loop of its own" in line
+
+
+def no_matrix():
+    pm.Normal("y", pm.Normal("mu"), observed=Y)
+
+
+def unrecognised():
+    pm.Laplace("y", UniformCorrelation("R", n=3)[0], 1, observed=Y)
+
+
+def with_a_label():
+    pm.MvNormal("y", pm.Bernoulli("label", 0.5), UniformCorrelation("R", n=3), observed=Y)
+
+
+def with_a_curve(n=3):
+    y = np.random.default_rng(0).normal(size=(50, n))
+    pm.MvNormal("y", pt.tanh(pm.Normal("rate") * y[::-1]), UniformCorrelation("R", n=n), observed=y)
+
+
+@pytest.mark.parametrize(
+    ("define", "options", "sampler", "why"),
+    [
+        (no_matrix, {}, "nutpie", "no free correlation variable"),
+        (unrecognised, {"target_accept": 0.9}, "nutpie", "no fast move applies to R"),
+        (unrecognised, {"callback": print}, "pymc", "no fast move applies to R"),
+        (unrecognised, {"nuts_sampler": "numpyro"}, "numpyro", "no fast move applies to R"),
+        (
+            with_a_label,
+            {"nuts_sampler": "nutpie", "target_accept": 0.9},
+            None,
+            "NUTS cannot take the whole model",
+        ),
+        (with_a_curve, {}, "nutpie", "cannot take rate"),
+        (lambda: with_a_curve(20), {"target_accept": 0.9}, None, "PyMC's steps for rate"),
+    ],
+)
+def test_the_choice_of_sampler(monkeypatch, caplog, define, options, sampler, why):
+    calls = []
+    monkeypatch.setattr(pm, "sample", wraps(pm.sample)(lambda **given: calls.append(given)))
+    with pm.Model(), caplog.at_level(logging.INFO, "pymc"):
+        define()
+        sample(**options)
+    [call], [line] = calls, caplog.messages
+    assert why in line and call["nuts_sampler"] == (sampler or "pymc")
+    assert isinstance(call.get("step"), CholRowMetropolis) == (sampler is None)
+    assert call.get("nuts", {}).get("target_accept") == (
+        None if define is with_a_label else options.get("target_accept")
+    )
+
+
+@pytest.mark.compiled
+@pytest.mark.parametrize(
+    ("define", "has_nutpie", "statistic"),
+    [
+        (unrecognised, True, "diverging"),
+        (unrecognised, False, "diverging"),
+        (with_a_label, True, "R_accept"),
+    ],
+)
+def test_the_other_samplers_run(monkeypatch, recwarn, define, has_nutpie, statistic):
+    monkeypatch.setattr(choice, "find_spec", lambda name: has_nutpie)
+    with pm.Model():
+        define()
+        idata = sample(100, tune=100, target_accept=0.9, compute_convergence_checks=True)
+    assert statistic in idata.sample_stats and idata.posterior["R"].shape == (2, 100, 3, 3)
+    library = idata.posterior.attrs["inference_library"]
+    assert (library == "nutpie") == (has_nutpie and define is unrecognised)
+    assert not [w for w in recwarn if "invalid value" in str(w.message)]
