@@ -5,69 +5,130 @@ python benchmarks/posteriors.py [CASE ...]
 With no cases named, it runs them all and redraws the README's picture.
 """
 
+import contextlib
 import sys
-from functools import cache
+import time
+import warnings
+from functools import partial
 from pathlib import Path
 
+import larger
+import nutpie
 import pandas as pd
-from problems import build, fit, score, varying_slopes
+from problems import build, fit, score
+from threadpoolctl import threadpool_limits
 
+import pymc_corrmh
 from pymc_corrmh import CholRowMetropolis
 
-# PyMC's NUTS samples part of these models, and no fixed scatter matrix sums up their data.
-SHARED = ["hs9-t", "bdims-t", "bdims-regression", "slopes"]
-CASES = ["hs9", "bfi", "bdims", "bdims-cholcov", "bdims-fixed", "ad50", "ad100", *SHARED]
-SAMPLERS = {
-    "ours": "CholRowMetropolis",
-    "scatter": "nutpie, likelihood rewritten on the scatter matrix",
-    "plain": "nutpie, same model with pm.LKJCorr",
+LARGER = {
+    larger.case_name(define): define
+    for define in (*larger.MULTILEVEL, *larger.REGRESSIONS, larger.minnesota, *larger.UNRECOGNISED)
 }
+PLAIN = ["hs9", "bfi", "bdims", "bdims-cholcov", "bdims-fixed", "ad50", "ad100", "hs9-t", "bdims-t"]
+# "-scatter" gives nutpie a likelihood that is rewritten on the scatter matrix.
+CASES = [*PLAIN, "hs9-scatter", "bfi-scatter", "bdims-scatter", "ad50-scatter", *LARGER]
+WITHOUT_PEER = ["ad100", "minnesota"]
+# Where the diagonal adaptation is far the slower, it runs second.
+LOW_RANK_FIRST = ["bdims-regression", "irates-var"]
 FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "posteriors.png"
-# The timing of a run shorter than this is noisy, so it is the middle one of five.
-SHORT_SECONDS = 15
+# The timing of a run shorter than this is noisy, so it is the middle one of three.
+SHORT_SECONDS = 4
+# A peer's second adaptation is stopped once it has taken this many times as long as its first.
+PATIENCE = 3
 
 
-@cache
-def measure(case, kind):
-    """The score of one sampler, or None where it is not run."""
-    if (case == "ad100" and kind != "ours") or (case in SHARED and kind == "scatter"):
-        return None
-    model = varying_slopes(kind) if case == "slopes" else build(case, kind)
-    ours = kind == "ours"
-    options = {"step": CholRowMetropolis(model=model)} if ours else {"nuts_sampler": "nutpie"}
-    runs = [score(fit(model, 1, **options))]
-    if runs[0].seconds < SHORT_SECONDS:
-        runs += [score(fit(model, seed, **options)) for seed in range(2, 6)]
-    return sorted(runs, key=lambda run: run.rate)[len(runs) // 2]
+def middle_score(run):
+    scores = [score(run(1))]
+    if scores[0].seconds < SHORT_SECONDS:
+        scores += [score(run(seed)) for seed in (2, 3)]
+    return sorted(scores, key=lambda its: its.rate)[len(scores) // 2]
 
 
-def draw(rates):
-    table = pd.DataFrame(rates).T[list(SAMPLERS.values())]
-    table.index = table.index.str.replace("-", "\n")
-    axes = table.plot.bar(logy=True, rot=0, width=0.8, figsize=(12, 3.8), ylim=(1, 2e4))
+def model_for(case, kind):
+    if case in LARGER:
+        return larger.model_of(LARGER[case])
+    is_scatter = case.endswith("-scatter") and kind != "ours"
+    return build(case.removesuffix("-scatter"), "scatter" if is_scatter else kind)
+
+
+def peer_scores(case):
+    """nutpie's score under each adaptation that was not stopped."""
+    compiled, scores = nutpie.compile_pymc_model(model_for(case, "plain")), {}
+    order = ["low_rank", "diag"] if case in LOW_RANK_FIRST else ["diag", "low_rank"]
+
+    def run(seed, adaptation, limit):
+        began = time.time()
+        options = {
+            "chains": 2,
+            "cores": 2,
+            "seed": seed,
+            "save_warmup": False,
+            "progress_bar": False,
+        }
+        with threadpool_limits(1):
+            sampler = nutpie.sample(compiled, adaptation=adaptation, blocking=False, **options)
+            try:
+                idata = sampler.wait(timeout=limit)
+            except TimeoutError:
+                sampler.abort()
+                raise
+        idata.posterior.attrs["sampling_time"] = time.time() - began
+        return idata
+
+    for adaptation in order:
+        limit = PATIENCE * scores[order[0]].seconds + 2 if scores else None
+        with contextlib.suppress(TimeoutError):
+            scores[adaptation] = middle_score(partial(run, adaptation=adaptation, limit=limit))
+    return scores
+
+
+def our_scores(case):
+    model = model_for(case, "ours")
+    scores = {"sample()": middle_score(lambda seed: fit(model, seed, pymc_corrmh.sample))}
+    if LARGER.get(case) not in larger.UNRECOGNISED:
+        step = CholRowMetropolis(model.free_RVs, model=model)
+        scores["step"] = middle_score(lambda seed: fit(model, seed, step=step))
+    return scores
+
+
+def draw(ratios):
+    table = pd.DataFrame(ratios).T[["step", "sample()"]].sort_values("sample()")
+    table.columns = ["pm.sample(step=CholRowMetropolis(model.free_RVs))", "pymc_corrmh.sample()"]
+    axes = table.plot.bar(logy=True, rot=45, width=0.8, figsize=(13, 4), ylim=(0.3, 1000))
     for bars in axes.containers:
-        axes.bar_label(bars, fmt=lambda rate: f"{rate:.0f}" if rate > 0 else "", size=7)
-    axes.set_ylabel("least effective draws per second")
-    axes.legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize=9)
+        axes.bar_label(bars, fmt=lambda r: "" if not r > 0 else f"{r:.{int(r < 10)}f}", size=7)
+    axes.axhline(1, color="black", linewidth=1)
+    axes.set_xticklabels(table.index, ha="right", rotation_mode="anchor")
+    axes.set_ylabel("effective draws per second ÷ nutpie's")
+    axes.legend(loc="upper left", frameon=False)
     axes.figure.savefig(FIGURE, dpi=100, bbox_inches="tight")
 
 
+def cell(run):
+    return "" if run is None else f"{run.bulk:.0f}, {run.tail:.0f}, {run.seconds:.2f}"
+
+
 def main():
-    print("| Case | Sampler | Bulk ESS | Tail ESS | Seconds | Bulk ESS/s | Ours ÷ this |")
+    warnings.filterwarnings("ignore", "Data in y contains missing values")
+    samplers = "nutpie, diagonal | nutpie, low rank | Step | `sample()`"
+    print(f"| Case | {samplers} | Step ÷ nutpie | `sample()` ÷ nutpie |")
     print("|---" * 7 + "|")
-    rates = {}
+    ratios = {}
     for case in sys.argv[1:] or CASES:
-        ours = measure(case, "ours")
-        for kind, label in SAMPLERS.items():
-            run = ours if kind == "ours" else measure(case.removesuffix("-cholcov"), kind)
-            if run is None:
-                continue
-            rates.setdefault(case, {})[label] = run.rate
-            ratio = "" if run is ours else f"{ours.rate / run.rate:.3g}"
-            figures = f"{run.bulk:.0f} | {run.tail:.0f} | {run.seconds:.2f} | {run.rate:.1f}"
-            print(f"| {case} | {kind} | {figures} | {ratio} |", flush=True)
+        peers, ours = {} if case in WITHOUT_PEER else peer_scores(case), our_scores(case)
+        cells = [cell(peers.get(name)) or "stopped" * bool(peers) for name in ("diag", "low_rank")]
+        cells += [cell(ours.get(name)) for name in ("step", "sample()")]
+        if peers:
+            best = max(run.rate for run in peers.values())
+            ratios[case] = {name: run.rate / best for name, run in ours.items()}
+        cells += [
+            f"{r:.3g}" if (r := ratios.get(case, {}).get(name)) else ""
+            for name in ("step", "sample()")
+        ]
+        print(f"| {case} | {' | '.join(cells)} |", flush=True)
     if not sys.argv[1:]:
-        draw(rates)
+        draw(ratios)
 
 
 if __name__ == "__main__":

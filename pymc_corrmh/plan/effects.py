@@ -66,7 +66,16 @@ class EffectsBlock(Block):
         self._last: tuple[list[bytes], Position | None] = [], None
         # More trajectories in a draw pay where they cost less than recording it.
         cost = self._rows.z_entry.size + self._work.squares.size + 4 * len(self._rows.response)
-        self._sweeps, self._most_sweeps = sweeps, 4 if cost < 20_000 else 2 if cost < 100_000 else 1
+        usual = (
+            (2, 6)
+            if cost < 5000
+            else (2, 4)
+            if cost < 20_000
+            else (1, 2)
+            if cost < 100_000
+            else (1, 1)
+        )
+        self._least_sweeps, self._most_sweeps = (sweeps, sweeps) if sweeps else usual
 
     def _factor_table(self, model: Multilevel) -> design.Factors:
         table, effects, squares, scales = [], 0, 0, 0
@@ -123,7 +132,7 @@ class EffectsBlock(Block):
     def advance(
         self, rng: np.random.Generator, state: EffectsState, tuning: bool, position: Position
     ) -> list[Outcome]:
-        sweeps = self._sweeps or min(state.sweeps, self._most_sweeps)
+        sweeps = min(max(state.sweeps, self._least_sweeps), self._most_sweeps)
         accepted, work = position.walker.draw(rng, state, tuning, sweeps), self._work
         if self._missing:
             predictor = self._observe_missing(position)[1][PREDICTOR]

@@ -56,11 +56,11 @@ class InformedBlock(Block):
         self._scales = [
             FreeVectors(reader, p.rv, p.vectors, p.matrices, self._exact_scales) for p in scales
         ]
-        self._means, self._slots = [], 0
+        self._means, self.slots = [], 0
         for mean in means:
-            slots = self._slots + np.arange(len(mean.vectors))
+            slots = self.slots + np.arange(len(mean.vectors))
             self._means.append(FreeVectors(reader, mean.rv, mean.vectors, slots, self._exact_means))
-            self._slots += len(slots)
+            self.slots += len(slots)
         self._nus = [FreeVectors.flattened(reader, nu.rv, True) for nu in nus]
         self._strata = {
             term: strata_of(
@@ -119,7 +119,7 @@ class InformedBlock(Block):
         factors, own = self.variable.read(point)
         scales, means = (
             np.ones_like(own) if self.held_scales else own,
-            np.empty((self._slots, self.variable.n)),
+            np.empty((self.slots, self.variable.n)),
         )
         scale_table, mean_table = (
             np.zeros((*scales.shape, COLUMNS)),

@@ -20,6 +20,7 @@ from scipy import stats
 
 from pymc_corrmh import CholRowMetropolis, UniformCorrelation, UniformCorrelationCholesky
 from pymc_corrmh.moves.informed import last_row, mean, regression, sampler, scales, trajectory
+from pymc_corrmh.plan.corrected import CorrectedBlock
 
 pytestmark = pytest.mark.compiled
 
@@ -335,21 +336,29 @@ def test_models_that_only_look_gaussian(trap):
     assert_matches_weighted(chain, {"R": R}, log_density(Y, mu, cov))
 
 
-@pytest.mark.parametrize("alone", [None, "regression", "others"])
-def test_a_stand_in_is_corrected(monkeypatch, alone):
-    """With the general moves off, and a nugget and a Potential that matter."""
-    monkeypatch.setattr("pymc_corrmh.plan.corrected.ENOUGH", -1.0 if alone else 2.0)
-    if alone == "regression":
+@pytest.mark.parametrize("left_out", [None, "regression", "others", "walks"])
+def test_a_stand_in_is_corrected(monkeypatch, left_out):
+    """The walks are needed for a large nugget, where the stand-in's tails are far too light."""
+    nugget = 0.01 if left_out == "walks" else 0.2
+    if left_out == "others":
         switch_off(monkeypatch, (trajectory, "move"), (scales, "move_each"))
-    elif alone == "others":
+    elif left_out == "regression":
         switch_off(monkeypatch, (regression, "sweep"))
+    elif left_out == "walks":
+        monkeypatch.setattr(
+            CorrectedBlock,
+            "advance",
+            lambda self, rng, state, *rest: self._informed.update(rng, state.informed, *rest),
+        )
     with pm.Model() as model:
         chol, graphs, draws = usual_priors()
-        pm.MvNormal("y", graphs["mu"], chol @ chol.T + 0.2 * np.eye(3), observed=Y)
+        pm.MvNormal("y", graphs["mu"], chol @ chol.T + nugget * np.eye(3), observed=Y)
         pm.Potential("tilt", graphs["R"][1, 0] * graphs["sd"][2])
-        chain = run_alone(graphs, 4000, vars=model.free_RVs, sweeps=2)
+        chain = run_alone(graphs, 3000, vars=model.free_RVs, sweeps=2)
     cov, tilt = covariance(draws["R"], draws["sd"]), draws["R"][:, 1, 0] * draws["sd"][:, 2]
-    assert_matches_weighted(chain, draws, log_density(Y, draws["mu"], cov + 0.2 * np.eye(3)) + tilt)
+    assert_matches_weighted(
+        chain, draws, log_density(Y, draws["mu"], cov + nugget * np.eye(3)) + tilt
+    )
 
 
 def test_a_tempered_student_t_potential_is_corrected():

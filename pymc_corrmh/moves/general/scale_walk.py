@@ -1,4 +1,4 @@
-"""A random walk on each log scale, for a variable that holds its scales as well as its rows."""
+"""A random walk on each log scale, against a log density known only as a function."""
 
 from dataclasses import dataclass
 
@@ -28,12 +28,31 @@ def sweep(
 ) -> None:
     """Offer each scale one proposal."""
     steps = state.sigma * rng.standard_normal(scales.shape)
-    proposals = scales * np.exp(steps)
     # The step is also the log Jacobian ratio.
-    margins = steps + rng.standard_exponential(scales.shape)
-    accepted = np.zeros(scales.shape)
-    for where in np.ndindex(scales.shape):
-        accepted[where] = target.offer(scales, where, proposals[where], margins.item(where))
+    _offer_each(rng, state, tuning, scales, scales * np.exp(steps), steps, target)
+
+
+def sweep_means(
+    rng: np.random.Generator, state: ScaleWalkState, tuning: bool, means: np.ndarray, target: Target
+) -> None:
+    """The same walk, on numbers of either sign."""
+    proposals = means + state.sigma * rng.standard_normal(means.shape)
+    _offer_each(rng, state, tuning, means, proposals, np.zeros(means.shape), target)
+
+
+def _offer_each(
+    rng: np.random.Generator,
+    state: ScaleWalkState,
+    tuning: bool,
+    values: np.ndarray,
+    proposals: np.ndarray,
+    log_ratios: np.ndarray,
+    target: Target,
+) -> None:
+    margins = log_ratios + rng.standard_exponential(values.shape)
+    accepted = np.zeros(values.shape)
+    for where in np.ndindex(values.shape):
+        accepted[where] = target.offer(values, where, proposals[where], margins.item(where))
     if tuning:
         state.sigma *= np.exp(step_change(accepted, 0.44, state.sigma_updates))
         state.sigma_updates += 1
