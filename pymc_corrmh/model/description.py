@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pytensor.graph.basic import Variable
 
-from pymc_corrmh.model.graph import Obstacle
+from pymc_corrmh.model.graph import Obstacle, failure_as_obstacle
 from pymc_corrmh.model.multilevel import Multilevel, read_multilevel
 from pymc_corrmh.model.normal_data import NormalData, read_normal_data
 from pymc_corrmh.model.reader import ModelReader
@@ -46,12 +46,14 @@ def describe(
     taken: list[CorrelationVariable] = []
     for variable in (variable for variable in matrices if variable.n > 1):
         try:
-            found.normal_data[variable] = read_normal_data(reader, variable, named)
+            with failure_as_obstacle():
+                found.normal_data[variable] = read_normal_data(reader, variable, named)
         except Obstacle as obstacle:
             obstacles[NormalData, variable] = obstacle
         if variable not in taken and (Multilevel, variable) not in obstacles:
             try:
-                found.multilevels.append(read_multilevel(reader, variable, matrices, allowed))
+                with failure_as_obstacle():
+                    found.multilevels.append(read_multilevel(reader, variable, matrices, allowed))
                 taken += found.multilevels[-1].matrices
             except Obstacle as obstacle:
                 obstacles[Multilevel, variable] = obstacle
@@ -66,7 +68,8 @@ def describe(
     for readings in _sharing_variables(reader, candidates):
         if any(_has_more_to_move(reader, reading, allowed) for reading in readings):
             try:
-                regression = read_regression(reader, readings, allowed)
+                with failure_as_obstacle():
+                    regression = read_regression(reader, readings, allowed)
             except Obstacle as obstacle:
                 obstacles |= {(Regression, reading.variable): obstacle for reading in readings}
                 continue

@@ -1,5 +1,8 @@
 """Questions about PyTensor graphs."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import Op
@@ -18,6 +21,17 @@ MOVEMENT = (*INDEXING, *UNCHANGED, *BROADCASTING, DimShuffle, Reshape)
 
 class Obstacle(Exception):
     """Why a move does not apply."""
+
+
+@contextmanager
+def failure_as_obstacle() -> Iterator[None]:
+    """A graph may hold any op. One that our reading trips over must cost speed, not the run."""
+    try:
+        yield
+    except Obstacle:
+        raise
+    except Exception as error:
+        raise Obstacle(f"reading it failed ({type(error).__name__}: {error})") from error
 
 
 def operation(x: Variable) -> Op | None:

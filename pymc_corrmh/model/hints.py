@@ -6,7 +6,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_corrmh._compat import LKJCORR_IS_FACTOR, Cholesky, LKJCorrRV, MatrixInverse
 from pymc_corrmh.model.covariance import Core, Parser
-from pymc_corrmh.model.graph import Obstacle, operation, unwrapped
+from pymc_corrmh.model.graph import Obstacle, failure_as_obstacle, operation, unwrapped
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.variables import CorrelationVariable
 
@@ -38,6 +38,7 @@ def _symmetric_operands(x: Variable) -> list[Variable]:
 def _is_factor(reader: ModelReader, variable: CorrelationVariable, x: Variable) -> bool:
     parser = Parser(variable, reader)
     try:
-        return parser.reads_variable(x) and parser.parse(x).core is not Core.MATRIX
+        with failure_as_obstacle():
+            return parser.reads_variable(x) and parser.parse(x).core is not Core.MATRIX
     except Obstacle:
         return False

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.basic import Variable
 
 from pymc_corrmh.model.reader import ModelReader, Point
@@ -20,7 +19,8 @@ def term_logps(reader: ModelReader, point: Point) -> dict[Variable, float]:
     for term, logp in reader.logps.items():
         try:
             found[term] = float(np.sum(evaluate(logp), dtype=np.float64))
-        except (ParameterValueError, np.linalg.LinAlgError, IndexError):
+        # The user's own ops may refuse a random point in any way they like.
+        except Exception:
             found[term] = -np.inf
     return found
 

@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_corrmh.model.description import Description, describe, movable
 from pymc_corrmh.model.gaussian import PLAIN
-from pymc_corrmh.model.graph import Obstacle
+from pymc_corrmh.model.graph import Obstacle, failure_as_obstacle
 from pymc_corrmh.model.multilevel import Multilevel
 from pymc_corrmh.model.normal_data import NormalData
 from pymc_corrmh.model.reader import ModelReader
@@ -111,7 +111,8 @@ class _Planner:
                 blocks.append(self.general(variable, found))
                 continue
             try:
-                blocks += self.checked(self.recognised(reading, found))
+                with failure_as_obstacle():
+                    blocks += self.checked(self.recognised(reading, found))
             except Obstacle as obstacle:
                 self.distrusted |= {
                     (type(reading), v): obstacle for v, its in readings.items() if its is reading

@@ -157,7 +157,7 @@ def test_many_normal_rows_by_compression_and_by_cross_products(monkeypatch):
     rng, draws = np.random.default_rng(0), prior_draws()
     for items in (1, 8):
         rows, item = np.tile(np.arange(6), 24), rng.integers(items, size=144)
-        y = REAL[rows] + 5 * rng.standard_normal(144)
+        y = REAL[rows] + 9.0 * (-1) ** (np.arange(144) // 6)
         with pm.Model():
             graphs = effects(True)
             extra = (
@@ -165,7 +165,7 @@ def test_many_normal_rows_by_compression_and_by_cross_products(monkeypatch):
                 if items > 1
                 else 0
             )
-            pm.Normal("y", predictor(graphs)[rows] + extra, 5 * noise(graphs), observed=y)
+            pm.Normal("y", predictor(graphs)[rows] + extra, 9 * noise(graphs), observed=y)
             chain = run(graphs, 3000)
         eta = predictor(draws)[:100_000, rows]
         if items > 1:
@@ -174,7 +174,7 @@ def test_many_normal_rows_by_compression_and_by_cross_products(monkeypatch):
             ]
         few = {name: x[:100_000] for name, x in draws.items()}
         assert_matches_weighted(
-            chain, few, stats.norm.logpdf(y, eta, 5 * few["noise"][:, None]).sum(axis=1)
+            chain, few, stats.norm.logpdf(y, eta, 9 * few["noise"][:, None]).sum(axis=1)
         )
     assert [its.starts.size > 0 for its in used] == [False, True]
 

@@ -353,9 +353,12 @@ def test_a_stand_in_is_corrected(monkeypatch, left_out):
     with pm.Model() as model:
         chol, graphs, draws = usual_priors()
         pm.MvNormal("y", graphs["mu"], chol @ chol.T + nugget * np.eye(3), observed=Y)
-        pm.Potential("tilt", graphs["R"][1, 0] * graphs["sd"][2])
+        pm.Potential("tilt", 2 * graphs["R"][1, 0] * pt.tanh(graphs["sd"][2]))
         chain = run_alone(graphs, 3000, vars=model.free_RVs, sweeps=2)
-    cov, tilt = covariance(draws["R"], draws["sd"]), draws["R"][:, 1, 0] * draws["sd"][:, 2]
+    cov, tilt = (
+        covariance(draws["R"], draws["sd"]),
+        2 * draws["R"][:, 1, 0] * np.tanh(draws["sd"][:, 2]),
+    )
     assert_matches_weighted(
         chain, draws, log_density(Y, draws["mu"], cov + nugget * np.eye(3)) + tilt
     )

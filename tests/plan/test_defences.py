@@ -170,3 +170,11 @@ def test_a_step_from_a_submodel_follows_the_model_that_is_sampled():
             others = [pm.Slice([outer["mu"]])] if model is outer else []
             idata = sample(30, tune=20, chains=1, step=[step, *others])
         assert sign * idata.posterior["inner::R"].values[..., 0, 1].mean() > 0.5
+
+
+def test_an_error_in_our_reading_does_not_stop_the_model(monkeypatch, caplog):
+    monkeypatch.setattr("pymc_corrmh.model.multilevel.find_factors", lambda *given: 1 / 0)
+    with pm.Model(), caplog.at_level(logging.INFO, "pymc"):
+        pm.Normal("y", pm.Normal("z", shape=(4, 3)) @ lkj_chol().T, observed=Y)
+        assert kinds(CholRowMetropolis()._plan) == ["General"]
+    assert "reading it failed (ZeroDivisionError" in caplog.text
