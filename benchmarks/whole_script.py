@@ -1,4 +1,7 @@
-"""Wall time of a whole script that fits bfi: imports, compilation, sampling and checks."""
+"""Wall time of a whole script: imports, compilation, sampling and checks.
+
+python benchmarks/whole_script.py [sleepstudy | bfi]
+"""
 
 import os
 import subprocess
@@ -6,36 +9,38 @@ import sys
 import tempfile
 import time
 
-ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1"}
 
-
-def fit_bfi(sampler):
+def fit(case, sampler):
+    import larger
     import pymc as pm
     from problems import build
 
-    from pymc_corrmh import CholRowMetropolis
+    import pymc_corrmh
 
-    with build("bfi", "ours" if sampler == "ours" else "plain"):
-        options = {"step": CholRowMetropolis()} if sampler == "ours" else {"nuts_sampler": sampler}
-        pm.sample(chains=2, cores=2, random_seed=1, **options)
+    options = {"chains": 2, "cores": 2, "random_seed": 1}
+    kind = "plain" if sampler == "nutpie" else "ours"
+    with larger.model_of(larger.sleepstudy) if case == "sleepstudy" else build(case, kind) as model:
+        if sampler == "sample()":
+            pymc_corrmh.sample(**options)
+        elif sampler == "step":
+            pm.sample(step=pymc_corrmh.CholRowMetropolis(model.free_RVs), **options)
+        else:
+            pm.sample(nuts_sampler=sampler, **options)
 
 
-def main():
+def main(case="sleepstudy"):
     print("| Sampler | Seconds, empty caches | Seconds, warm caches |\n|---|---|---|")
-    for sampler, threads in (("ours", {}), ("nutpie", {}), ("nutpie", ONE_THREAD)):
+    for sampler in ("sample()", "step", "nutpie"):
         with tempfile.TemporaryDirectory() as caches:
             places = {"NUMBA_CACHE_DIR": caches, "PYTENSOR_FLAGS": f"base_compiledir={caches}"}
-            seconds = []
+            environment, seconds = os.environ | places | {"OPENBLAS_NUM_THREADS": "1"}, []
             for _ in range(2):
                 start = time.perf_counter()
-                command = [sys.executable, __file__, sampler]
-                subprocess.run(
-                    command, env=os.environ | places | threads, check=True, capture_output=True
-                )
+                command = [sys.executable, __file__, case, sampler]
+                subprocess.run(command, env=environment, check=True, capture_output=True)
                 seconds.append(time.perf_counter() - start)
-        label = sampler + ", one BLAS thread" * bool(threads)
-        print(f"| {label} | {seconds[0]:.1f} | {seconds[1]:.1f} |", flush=True)
+        print(f"| {sampler} | {seconds[0]:.1f} | {seconds[1]:.1f} |", flush=True)
 
 
 if __name__ == "__main__":
-    fit_bfi(sys.argv[1]) if sys.argv[1:] else main()
+    (fit if len(sys.argv) == 3 else main)(*sys.argv[1:])

@@ -1,7 +1,6 @@
 """Do slow people also suffer more from lost sleep? Data: Belenky et al. (2003).
 
-An ordinary model with `pm.LKJCholeskyCov`: the step method is the only addition. The effects are
-centred, so the informed move takes their covariance and mean, and NUTS takes the rest.
+An ordinary multilevel model, in raw milliseconds. Centred effects would sample just as well.
 """
 
 from pathlib import Path
@@ -10,24 +9,25 @@ import arviz as az
 import pandas as pd
 import pymc as pm
 
-from pymc_corrmh import CholRowMetropolis, correlations
+import pymc_corrmh
 
 
 def main():
     table = pd.read_csv(Path(__file__).parent / "data" / "sleepstudy.csv")
     subject, subjects = pd.factorize(table["Subject"])
-    days, seconds = table["Days"].to_numpy() - 4.5, table["Reaction"].to_numpy() / 1000
+    days = table["Days"].to_numpy() - 4.5
 
     with pm.Model(coords={"subject": subjects, "effect": ["level", "per_day"]}):
-        chol, _, _ = pm.LKJCholeskyCov("cov", n=2, eta=1.0, sd_dist=pm.Exponential.dist(10.0))
-        mu = pm.Normal("mu", [0.3, 0.0], 0.1, dims="effect")
-        effects = pm.MvNormal("effects", mu, chol=chol, dims=("subject", "effect"))
+        chol, _, _ = pm.LKJCholeskyCov("cov", n=2, eta=1.0, sd_dist=pm.Exponential.dist(0.01))
+        mu = pm.Normal("mu", [300, 0], 100, dims="effect")
+        z = pm.Normal("z", dims=("subject", "effect"))
+        effects = pm.Deterministic("effects", mu + z @ chol.T, dims=("subject", "effect"))
         fitted = effects[subject, 0] + effects[subject, 1] * days
-        pm.Normal("reaction", fitted, pm.HalfNormal("noise", 0.1), observed=seconds)
-        idata = pm.sample(step=CholRowMetropolis(), chains=2, random_seed=1)
+        pm.Normal("reaction", fitted, pm.HalfNormal("noise", 100), observed=table["Reaction"])
+        idata = pymc_corrmh.sample(chains=4, random_seed=1)
 
     print(az.summary(idata, var_names=["mu", "cov_stds", "noise"]).to_string())
-    print(az.summary(correlations(idata, "cov_corr")).to_string())
+    print(az.summary(pymc_corrmh.correlations(idata, "cov_corr")).to_string())
     return idata
 
 

@@ -45,13 +45,14 @@ class CholRowMetropolis(_compat.ChainStep):
     Parameters
     ----------
     vars : variable or list of variables, optional
-        What to move. By default: every `UniformCorrelation`, `UniformCorrelationCholesky`,
-        `pm.LKJCorr` and `pm.LKJCholeskyCov`, and the free scales and means that the informed move
-        can take along. PyMC samples the rest.
+        What to move. `model.free_RVs` is fastest, where the step can move them all. By default it
+        takes every `UniformCorrelation`, `UniformCorrelationCholesky`, `pm.LKJCorr` and
+        `pm.LKJCholeskyCov`, with their plain scales and means. It then also moves the effects and
+        coefficients that it recognises, but PyMC samples those too.
     proposal : {"auto", "perturb", "independent", "informed"}
         "perturb" adds Gaussian noise to a row and normalises it (Córdoba et al. 2018).
         "independent" draws a fresh row, from the prior or from a law learned in tuning.
-        "informed" proposes from the data, and needs `pm.MvNormal` or `pm.MvStudentT` terms.
+        "informed" uses the data, and needs normal or Student-t terms, or a multilevel model.
         "auto" takes the best that is certain to apply, and logs its choice.
     sigma : float or array, optional
         The standard deviation of "perturb" noise at the start of tuning: one number, or one for

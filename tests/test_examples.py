@@ -16,7 +16,7 @@ pytestmark = pytest.mark.compiled
 @pytest.fixture
 def run(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
-    return lambda name: importlib.import_module(name).main()
+    return lambda name, *given: importlib.import_module(name).main(*given)
 
 
 def assert_near(idata, name, matrix):
@@ -55,3 +55,11 @@ def test_heavy_tails(run):
 def test_no_gradient(run):
     idata = run("no_gradient")
     assert_near(idata, "R", np.corrcoef(importlib.import_module("no_gradient").NORMAL_SCORES.T))
+
+
+def test_var_forecast(run, tmp_path):
+    idata, (low, high) = run("var_forecast", tmp_path / "forecast.png")
+    rates = pd.read_csv(ROOT / "examples" / "data" / "interest_rates.csv").to_numpy()
+    assert np.mean((low < rates[-24:]) & (rates[-24:] < high)) > 0.8
+    assert effective_size(idata.posterior["tightness"].values[..., None]).min() > 400
+    assert (tmp_path / "forecast.png").stat().st_size > 10_000

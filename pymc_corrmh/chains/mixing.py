@@ -56,6 +56,6 @@ def advice(history: History, name: str, draws: int, obstacle: str | None) -> str
     return (
         f"{name!r} mixes very slowly: {draws} draws of one chain are worth about {size:.0f} "
         f"independent ones, so they are not reliable. {cause}Try pymc_corrmh.sample() or "
-        "pm.sample() without `step`, a form of the model that docs/choosing.md lists, a larger "
+        "pm.sample() without `step`, a form of the model that docs/models.md lists, a larger "
         "`sweeps`, or far more draws."
     )
