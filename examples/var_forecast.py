@@ -33,7 +33,8 @@ def fit(changes):
 def forecast(idata, changes, rng):
     """One path of future changes for each posterior draw, as (month, draw, series)."""
     A, drift, stds, corr = (
-        np.concatenate(idata.posterior[name].values) for name in ("A", "drift", "cov_stds", "cov_corr")
+        np.concatenate(idata.posterior[name].values)
+        for name in ("A", "drift", "cov_stds", "cov_corr")
     )
     chol = stds[..., None] * np.linalg.cholesky(corr)
     path = [np.broadcast_to(row, drift.shape) for row in changes[-LAGS:]]

@@ -30,7 +30,7 @@ from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_state_from_generator, random_generator_from_state
 from pytensor.graph.replace import _vectorize_node as vectorize_dispatch
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.replace import graph_replace
 
 __all__ = [
     "INCREMENTS",
@@ -193,9 +193,9 @@ def inlined(x: Any) -> Any:
     op, operands = x.owner.op, x.owner.inputs
     if hasattr(op.fgraph, "bind"):
         return op.fgraph.bind(operands)[x.index]
-    return clone_replace(
-        op.inner_outputs[x.index], dict(zip(op.inner_inputs, operands, strict=True))
-    )
+    # Unlike `clone_replace`, this leaves the model's variables among the operands as they are.
+    filled = dict(zip(op.inner_inputs, operands, strict=True))
+    return graph_replace(op.inner_outputs[x.index], filled, strict=False)
 
 
 def indexed_axes(node: Any) -> int:

@@ -284,7 +284,7 @@ NOT_MULTILEVEL = {
         "y", pm.math.invprobit(rows(z(5, 2) @ chol.T)), observed=K
     ),
     "is no Normal, StudentT": lambda chol: pm.Laplace("y", rows(z(5, 2) @ chol.T), 1, observed=Y),
-    "noise depends on its effects": lambda chol: pm.Normal(
+    "passes through exp": lambda chol: pm.Normal(
         "y", 0, pt.exp(rows(z(5, 2) @ chol.T)), observed=Y
     ),
     "Potential 'extra'": lambda chol: (

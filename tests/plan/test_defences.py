@@ -62,11 +62,12 @@ def test_a_missed_term_still_counts(monkeypatch):
     assert_matches_weighted(chain, {"R": R}, log_density(Y, np.zeros(3), R) + 3 * R[:, 2, 0])
 
 
+@pytest.mark.compiled
 def test_lost_digits_in_the_models_own_graph_raise_no_alarm():
     with pm.Model():
         logit = pm.Normal("z", shape=(4, 2)) @ lkj_chol(2).T + pm.Normal("beta", 31, 1)
         pm.Bernoulli("y", pm.math.invlogit(logit), observed=Y[:, :2] > 0)
-        step = CholRowMetropolis(compile_kwargs={"mode": "NUMBA" if PYMC_6 else "FAST_RUN"})
+        step = CholRowMetropolis()
     assert kinds(step._plan) == ["Effects"]
 
 
