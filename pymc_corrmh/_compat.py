@@ -155,16 +155,13 @@ def nutpie_takes(arguments: dict[str, Any]) -> bool:
     return not ("initvals" in arguments or keeps_tuning) and options <= {"target_accept"}
 
 
-def for_nutpie(arguments: dict[str, Any], low_rank: bool) -> dict[str, Any]:
-    """The `arguments` of `pm.sample`, with the defaults that we want of nutpie."""
-    key = "nuts_sampler_kwargs" if "nuts_sampler_kwargs" in arguments or not PYMC_6 else "nuts"
+def for_nutpie(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The `arguments` of `pm.sample`, with those spelled out that PyMC 5 does not hand on."""
     if PYMC_6:
-        defaults: dict[str, Any] = {"adaptation": "low_rank"} if low_rank else {}
-    else:
-        saves = not arguments.get("discard_tuned_samples", True)
-        defaults = {"cores": arguments["cores"], "save_warmup": saves}
-    options = defaults | arguments.get(key, {})
-    return arguments | ({key: options} if options else {})
+        return arguments
+    keeps_tuning = not arguments.get("discard_tuned_samples", True)
+    options = {"cores": arguments["cores"], "save_warmup": keeps_tuning}
+    return arguments | {"nuts_sampler_kwargs": options | arguments.get("nuts_sampler_kwargs", {})}
 
 
 def groups_of(idata: Any) -> dict[str, xr.Dataset]:

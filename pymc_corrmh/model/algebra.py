@@ -50,6 +50,7 @@ class Algebra:
         self.reader, self.evaluate = reader, reader.start_evaluation
         self.declared: list[Symbols] = []
         self._read: dict[Variable, Polynomial] = {}
+        self._symbols: dict[Variable, Polynomial] = {}
         self._count = 0
 
     def declare(self, source: Any, shape: tuple[int, ...]) -> Polynomial:
@@ -87,11 +88,16 @@ class Algebra:
         return self._read[x]
 
     def variable(self, rv: Variable) -> Polynomial:
-        return self.declare(rv, self.shape(rv))
+        return self._symbols_for(rv)
 
     def atom(self, x: Variable, reason: Obstacle) -> Polynomial:
         """Symbols for a graph that is not linear, for that `reason`."""
-        return self.declare(x, self.shape(x))
+        return self._symbols_for(x)
+
+    def _symbols_for(self, x: Variable) -> Polynomial:
+        if x not in self._symbols:
+            self._symbols[x] = self.declare(x, self.shape(x))
+        return self._symbols[x]
 
     def product(self, x: Variable, operands: Sequence[Variable]) -> Polynomial:
         """`x`, which multiplies several operands that vary."""

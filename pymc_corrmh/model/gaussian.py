@@ -77,14 +77,13 @@ def read_term(
 
 
 def _is_all_in_laws(reader: ModelReader, distribution: Variable, laws: list[Law]) -> bool:
-    """Whether the rest of the term, such as a walk's start, is free of the laws' parameters."""
+    """Whether the rest of the term, such as a walk's start, has no free variable."""
     op = distribution.owner.op
     if isinstance(op, CustomSymbolicDistRV):
         return _is_all_in_laws(reader, inlined(distribution), laws)
     if not isinstance(op, RandomWalkRV) or len(laws) != 1:
         return True
-    start, steps = (set(reader.free_variables_in([x])) for x in distribution.owner.inputs[:2])
-    return not start & steps
+    return sum(bool(reader.free_variables_in([x])) for x in distribution.owner.inputs[:2]) == 1
 
 
 def _laws(

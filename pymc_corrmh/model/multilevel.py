@@ -114,7 +114,9 @@ class _Reading:
         """Follow dependences both ways, through matrices and effects, to the likelihoods."""
         reader, queue, seen = self.reader, [first], {first}
         for rv in queue:
-            if rv in reader.model.observed_RVs or is_imputed(reader, rv):
+            # A missing covariate is imputed too, but it is no response.
+            is_response = is_imputed(reader, rv) and self.refusal(rv) is None
+            if is_response or rv in reader.model.observed_RVs:
                 self.terms.append(rv)
                 children = []
             elif self.admit(rv):

@@ -92,7 +92,7 @@ def read_regression(
     busy = [x for _, term in pairs for part, x in term.parts.items() if part != "mean"]
     busy += [graph for graph in free if graph not in model.free_RVs]
     unmovable = {*reader.free_variables_in(busy), *(reading.variable.rv for reading in readings)}
-    unmovable |= {rv for reading in readings for rv in reader.read_by(reading.variable.rv)}
+    unmovable |= _read_by_informed_moves(reader, readings)
     unmovable |= {
         other for rv in free for other in reader.free_variables_in([rv]) if other is not rv
     }
@@ -129,6 +129,22 @@ def read_regression(
     return Regression(
         [*readings], designs, movable, [s.source for s in held], imputed, imputed_move
     )
+
+
+def _read_by_informed_moves(reader: ModelReader, readings: Sequence[NormalData]) -> set[Variable]:
+    """The variables in the priors of matrices, scales and nu. A draw reads those only once."""
+    moved = [
+        {its.variable.rv, *(p.rv for p in its.parameters.scales), *(nu.rv for nu in its.nus)}
+        for its in readings
+    ]
+    found: set[Variable] = set()
+    for reading, own in zip(readings, moved, strict=True):
+        terms = [*own, *(term for p in reading.parameters.scales for term in p.other_terms)]
+        read = {rv for term in terms for rv in reader.read_by(term)}
+        if shared := (read - own) & set().union(*moved):
+            raise Obstacle(f"{shared.pop().name!r} belongs to more than one matrix")
+        found |= read
+    return found
 
 
 def _numbers(declared: Sequence[Symbols]) -> np.ndarray:

@@ -19,8 +19,9 @@ SPREAD = 0.5
 class SelfCheck:
     def __init__(self, reader: ModelReader, matrices: Sequence[CorrelationVariable]) -> None:
         self._reader, self._matrices, self._rng = reader, matrices, np.random.default_rng(0)
+        # Even a model in double precision may compute with constants in single.
         dtypes = {value.dtype for value in reader.model.value_vars}
-        self._tolerance, self._rounding = (1e-2, 1e-5) if "float32" in dtypes else (1e-5, 1e-10)
+        self._tolerance, self._rounding = (1e-2, 1e-5) if "float32" in dtypes else (3e-7, 1e-11)
         found = (self._near(reader.start, reader.model.free_RVs) for _ in range(BASE_POINTS))
         self.base_points = [base for base in found if base is not None]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pytensor.tensor as pt
@@ -81,11 +82,15 @@ class HyperparameterBlock(PointBlock):
             _slice_each(rng, x, conditional.bind(position, x), widths[0], share)
             if value in self._carried:
                 block, prior = self._carried[value]
-                _carry_coefficients(
-                    rng, block, position, x, prior.bind(position, x), widths[1], share
-                )
+                log_prior = partial(_within, conditional.bind(position, x), prior.bind(position, x))
+                _carry_coefficients(rng, block, position, x, log_prior, widths[1], share)
         state.draws_tuned += tuning
         return []
+
+
+def _within(support: Callable[[], float], log_density: Callable[[], float]) -> float:
+    """A table keeps only the square of an sd, so the model must rule out a negative one."""
+    return float(log_density()) if finite_log_density(support) > -np.inf else -np.inf
 
 
 def _carry_coefficients(

@@ -202,7 +202,12 @@ class _Planner:
             unused = "" if sigma is None else " (`sigma` is not used)"
             account = f"independent moves for {name}{unused}, because {obstacle}"
         block = GeneralBlock(self.reader, variable, proposal, sigma, sweeps)
-        if self.check is not None and not self.check.passes(block):
+        try:
+            with failure_as_obstacle():
+                is_right = self.check is None or self.check.passes(block)
+        except Obstacle:
+            is_right = False
+        if not is_right:
             logger.warning(
                 "CholRowMetropolis: %s moves against every term, because %s.", name, MISMATCH
             )

@@ -103,7 +103,7 @@ class RegressionBlock(Block):
         self, rng: np.random.Generator, state: RegressionState, tuning: bool, position: Position
     ) -> list[Outcome]:
         # A second sweep would undo overrelaxation, and a far start would be overshot.
-        lean = OVERRELAXATION if self._sweeps == 1 and not tuning else 0.0
+        overrelaxation = OVERRELAXATION if self._sweeps == 1 and not tuning else 0.0
         for _ in range(self._sweeps):
             residuals = self._residuals(position)
             weights = [self._weights(rng, position, i, x) for i, x in enumerate(residuals)]
@@ -120,24 +120,53 @@ class RegressionBlock(Block):
                     )
                 ]
                 draw.move(
-                    rng, position.coefficients, likelihoods, state.fit, refit, lean, self._scratch
+                    rng,
+                    position.coefficients,
+                    likelihoods,
+                    state.fit,
+                    refit,
+                    overrelaxation,
+                    self._scratch,
                 )
                 state.fitted, state.sweeps_tuned = True, state.sweeps_tuned + tuning
                 residuals = self._residuals(position)
             for i, part in enumerate(self._parts if self._imputes else ()):
-                if count := len(part.equations.missing):
-                    whitener = invert_lower(self._chol(position, i))
-                    weight = np.ones(count) if (every := weights[i]) is None else every[-count:]
-                    # What was integrated out must be drawn afresh.
-                    its_lean = 0.0 if part.equations.unseen or self._never_observed else lean
-                    given = part.equations.missing, weight, whitener.T @ whitener
-                    missing.impute(rng, residuals[i][-count:], *given, its_lean, position.imputed)
+                # What was integrated out must be drawn afresh.
+                of_cells = 0.0 if self._never_observed else overrelaxation
+                rows = slice(len(residuals[i]) - len(part.equations.missing), part.equations.seen)
+                self._impute(rng, position, i, residuals[i], weights[i], rows, of_cells)
             outcomes = []
             for block, its_state, its in zip(
                 self._informed, state.informed, self._with_data(position, residuals), strict=True
             ):
                 outcomes += block.advance(rng, its_state, tuning, its)
+        # Rows with no observed cell were integrated out of all of that.
+        for i, part in enumerate(self._parts):
+            if part.equations.unseen:
+                rows = slice(part.equations.seen, len(residuals[i]))
+                fresh = self._weights(rng, position, i, residuals[i])
+                self._impute(rng, position, i, residuals[i], fresh, rows, 0.0)
         return outcomes
+
+    def _impute(
+        self,
+        rng: np.random.Generator,
+        position: Position,
+        i: int,
+        residuals: np.ndarray,
+        weights: np.ndarray | None,
+        rows: slice,
+        overrelaxation: float,
+    ) -> None:
+        """Redraw the missing cells in these `rows` of part i."""
+        if rows.stop > rows.start:
+            cells = self._parts[i].equations.missing[rows.start - len(residuals) :]
+            whitener, count = invert_lower(self._chol(position, i)), rows.stop - rows.start
+            given = cells[:count], np.ones(count) if weights is None else weights[rows]
+            precision = whitener.T @ whitener
+            missing.impute(
+                rng, residuals[rows], *given, precision, overrelaxation, position.imputed
+            )
 
     def _residuals(self, position: Position) -> list[np.ndarray]:
         return [

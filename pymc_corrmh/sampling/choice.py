@@ -86,8 +86,3 @@ def _whole_model_sampler(arguments: dict[str, Any]) -> str:
         and _compat.nutpie_takes(arguments)
     )
     return "nutpie" if takes_all and find_spec("nutpie") else "pymc"
-
-
-def wants_low_rank(plan: Plan | str) -> bool:
-    """Whether nutpie's low-rank adaptation is likely to beat its diagonal one."""
-    return False

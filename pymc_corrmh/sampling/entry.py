@@ -73,7 +73,7 @@ def sample(draws: int = 1000, **kwargs: Any) -> Any:
     if chosen.whole_model_to is not None or not isinstance(plan, Plan):
         sampler = "PyMC's own steps" if chosen.whole_model_to == "pymc" else chosen.whole_model_to
         announce(f"the whole model goes to {sampler}, because {chosen.reason}")
-        return _by_nuts(arguments, str(chosen.whole_model_to), choice.wants_low_rank(plan))
+        return _by_nuts(arguments, str(chosen.whole_model_to))
 
     step = CholRowMetropolis._for_plan(plan, model)
     points = starts.dispersed(plan, model, points, initvals, seeds)
@@ -114,10 +114,10 @@ def _plan(model: pm.Model, start: Point, compile_kwargs: dict[str, Any]) -> Plan
     return plan
 
 
-def _by_nuts(arguments: dict[str, Any], sampler: str, low_rank: bool) -> Any:
+def _by_nuts(arguments: dict[str, Any], sampler: str) -> Any:
     arguments = arguments | {"nuts_sampler": sampler}
     if sampler == "nutpie":
-        arguments = _compat.for_nutpie(arguments, low_rank)
+        arguments = _compat.for_nutpie(arguments)
     # nutpie's chains are threads, and BLAS threads under each of them only fight for the cores.
     limits = sampler == "nutpie" and arguments.get("blas_cores", "auto") == "auto"
     with one_thread() if limits else contextlib.nullcontext():

@@ -460,3 +460,27 @@ def test_imputed_cells_that_a_lag_reads_stay_with_pymc():
         first = pm.MvNormal("first", z(3, name="mu"), chol=chol, observed=GAPS)
         pm.MvNormal("second", first @ A, chol=chol, observed=ROWS)
         assert model["first_unobserved"] in proved_plan().left_out
+
+
+def test_a_missing_covariate_is_no_missing_response():
+    with pm.Model() as model:
+        x = pm.Normal("x", observed=np.ma.array(X, mask=G == 1))
+        normal(rows(z(5, 2) @ packed()[0].T) + pm.Normal("slope") * x)
+        [block] = proved_plan().blocks
+    assert model["x_unobserved"] in block.rvs and not block.integrated_out
+
+
+def test_two_terms_may_share_an_expression_for_nu():
+    with pm.Model():
+        eta, nu = rows(z(5, 2) @ packed()[0].T), 1 + pm.Exponential("nu", 0.1)
+        for name in "ab":
+            pm.StudentT(f"y{name}", nu=nu, mu=eta + pm.Normal(name), observed=Y)
+        assert kinds(proved_plan()) == ["Effects"]
+
+
+def test_coefficients_do_not_move_in_one_block_with_a_scale_of_their_prior():
+    with pm.Model() as model:
+        sd = scales(3)
+        chol = sd[:, None] * UniformCorrelationCholesky("C", n=3)
+        pm.MvNormal("y", Z @ pm.Normal("B", 0, sd, shape=(2, 3)), chol=chol, observed=ROWS)
+        assert [*proved_plan().left_out] == [model["B"]]

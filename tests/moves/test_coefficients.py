@@ -259,3 +259,20 @@ def test_a_column_that_is_never_observed_mixes_however_many_rows_there_are():
         pm.MvNormal("y", graphs["mu"], chol=chol, observed=y)
         chain = run(graphs, 1000)
     assert effective_size(features(chain, 2)).min() > 300
+
+
+def test_empty_rows_belong_to_the_covariance_of_their_own_draw():
+    y = np.vstack([Y, np.full((10, 3), np.nan)])
+    with pm.Model():
+        chol, _ = errors()
+        white = pt.linalg.inv(chol) @ pm.MvNormal("y", 0, chol=chol, observed=y)[4:].T
+        chain = run({"x": (white**2).mean()}, 1000, sweeps=1)
+    assert_close(mean_and_error(chain["x"][..., None]), (1.0, 0))
+
+
+def test_a_scale_of_the_prior_stays_positive():
+    with pm.Model():
+        chol, _ = errors()
+        spread = pm.Normal("spread", 0.1, 0.3)
+        pm.MvNormal("y", X @ pm.Normal("B", 0, spread, shape=(2, 3)), chol=chol, observed=Y)
+        assert run({"spread": spread}, 300, sweeps=1)["spread"].min() > 0
