@@ -9,7 +9,7 @@ import contextlib
 import sys
 import time
 import warnings
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import larger
@@ -35,7 +35,7 @@ FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "posteriors.png"
 # The timing of a run shorter than this is noisy, so it is the middle one of three.
 SHORT_SECONDS = 4
 # A peer's second adaptation is stopped once it has taken this many times as long as its first.
-PATIENCE = 3
+PATIENCE = 2
 
 
 def middle_score(run):
@@ -52,6 +52,7 @@ def model_for(case, kind):
     return build(case.removesuffix("-scatter"), "scatter" if is_scatter else kind)
 
 
+@cache
 def peer_scores(case):
     """nutpie's score under each adaptation that was not stopped."""
     compiled, scores = nutpie.compile_pymc_model(model_for(case, "plain")), {}
@@ -116,7 +117,10 @@ def main():
     print("|---" * 7 + "|")
     ratios = {}
     for case in sys.argv[1:] or CASES:
-        peers, ours = {} if case in WITHOUT_PEER else peer_scores(case), our_scores(case)
+        peers, ours = (
+            {} if case in WITHOUT_PEER else peer_scores(case.removesuffix("-cholcov")),
+            our_scores(case),
+        )
         cells = [cell(peers.get(name)) or "stopped" * bool(peers) for name in ("diag", "low_rank")]
         cells += [cell(ours.get(name)) for name in ("step", "sample()")]
         if peers:

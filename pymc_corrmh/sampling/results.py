@@ -23,9 +23,10 @@ def to_trace(
     chains, length = _longest_rectangle(arrays["progress", "written"].astype(int), tuned)
     options = {"save_warmup": job.keeps_tuning} | idata_kwargs
     densities = {name: options.pop(name, False) for name in ("log_likelihood", "log_prior")}
-    pattern = pm.to_inference_data(
-        _first_draws(job, arrays, model, len(chains), seconds), model=model, **options
-    )
+    first = _first_draws(job, arrays, model, len(chains), seconds)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "More chains", UserWarning)
+        pattern = pm.to_inference_data(first, model=model, **options)
     groups = _compat.groups_of(pattern)
     which = slice(len(chains)) if chains == list(range(len(chains))) else chains
     for name, group in groups.items():

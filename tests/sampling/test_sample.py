@@ -100,7 +100,7 @@ def test_its_own_loop_returns_what_pymcs_would(make, options):
 def test_the_result_serves_arviz_predictions_and_netcdf(tmp_path, recwarn):
     with plain():
         idata = sample(200, cores=2, compute_convergence_checks=True)
-        assert not [w for w in recwarn if issubclass(w.category, RuntimeWarning)]
+        assert not [w for w in recwarn if "chains" in str(w) or "RuntimeWarning" in str(w)]
         pm.compute_log_likelihood(idata, progressbar=False)
         pm.sample_posterior_predictive(idata, extend_inferencedata=True, progressbar=False)
     idata.to_netcdf(tmp_path / "trace.nc", engine="h5netcdf")
@@ -195,8 +195,10 @@ def at_draw(monkeypatch, number, action):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
 @pytest.mark.parametrize("cores", [1, 2])
-def test_ctrl_c_returns_the_draws_so_far(monkeypatch, cores):
-    parent = os.getpid()
+def test_ctrl_c_returns_the_draws_so_far(monkeypatch, request, cores):
+    # A shell starts its background jobs deaf to Ctrl-C.
+    parent, handler = os.getpid(), signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     with plain():
         whole = sample(300, chains=2).posterior["R"].values
         first = multiprocessing.get_context("fork").Semaphore(1)
