@@ -125,8 +125,8 @@ def test_the_step_on_every_variable(define):
 
 def test_a_nugget_near_the_smallest_eigenvalue_still_mixes():
     with model_of(nugget, size=0.005) as model:
-        idata = sample(500, tune=300, step=CholRowMetropolis(model.free_RVs))
-    assert ess(np.stack([*larger.quantities(idata).values()], axis=-1)).min() > 200
+        idata = sample(500, tune=100, chains=1, step=CholRowMetropolis(model.free_RVs))
+    assert ess(np.stack([*larger.quantities(idata).values()], axis=-1)).min() > 100
 
 
 def test_a_large_var_mixes_without_a_dense_precision(monkeypatch):

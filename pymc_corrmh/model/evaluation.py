@@ -1,7 +1,7 @@
 """Evaluate graphs with NumPy, node by node. Compiling even in Python mode costs far more."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Shape
 
 from pymc_corrmh._compat import SolveTriangular
+from pymc_corrmh.transforms.ops import Placeholder
 
 # The scalar ops that name no NumPy function, or one for two operands only.
 ELEMENTWISE: dict[type, Callable] = {
@@ -94,6 +95,9 @@ def run(node: Apply, operands: list) -> list:
         return _blockwise(node, operands)
     if isinstance(op, Einsum):
         return [np.einsum(op.subscripts, *operands, optimize=True)]
+    if isinstance(op, Placeholder):
+        inputs, outputs = _definition(op, *(operand.type for operand in node.inputs))
+        return _interpret(inputs, outputs, *operands)
     if isinstance(op, OpFromGraph):
         return [
             *map(Evaluation(dict(zip(op.inner_inputs, operands, strict=True))), op.inner_outputs)
@@ -108,6 +112,17 @@ def run(node: Apply, operands: list) -> list:
     storage: list[list] = [[None] for _ in node.outputs]
     op.perform(node, operands, storage)
     return [result for [result] in storage]
+
+
+@lru_cache(maxsize=64)
+def _definition(op: Placeholder, *types: Any) -> tuple[list[Variable], list[Variable]]:
+    inputs = [make() for make in types]
+    return inputs, op.definition(*inputs)
+
+
+@lru_cache(maxsize=64)
+def _core_node(op: Op, *types: Any) -> Apply:
+    return op.make_node(*(pt.tensor(dtype=dtype, shape=shape) for dtype, shape in types))
 
 
 def _elementwise(node: Apply, operands: list) -> list[np.ndarray]:
@@ -139,8 +154,7 @@ def _blockwise(node: Apply, operands: list) -> list[np.ndarray]:
                 matrix.reshape(n, n), columns, check_finite=False, **options
             )
             return [solved.T.reshape(*batch, n)]
-    stand_ins = [pt.tensor(dtype=x.dtype, shape=x.type.shape[batch_ndim:]) for x in node.inputs]
-    core_node = core.make_node(*stand_ins)
+    core_node = _core_node(core, *((x.dtype, x.type.shape[batch_ndim:]) for x in node.inputs))
     operands = [np.broadcast_to(x, batch + x.shape[batch_ndim:]) for x in operands]
     results = [run(core_node, [x[(*at, ...)] for x in operands]) for at in np.ndindex(batch)]
     if not results:

@@ -17,7 +17,7 @@ from pymc_corrmh.plan.informed import InformedBlock
 
 # A stand-in's tails may be too light, and a chain that gets there is stuck. So at least this share
 # of draws also walks against the model's own logp, and more the more often the correction objects.
-LEAST_SHARE = 0.05
+LEAST_SHARE = 0.01
 
 
 @dataclass
@@ -49,7 +49,7 @@ class CorrectedBlock(PointBlock):
         informed = self._informed
         [outcome] = informed.update(rng, state.informed, tuning, position)
         objections = 1.0 - state.informed.kept if state.informed.sweeps_tuned else 1.0
-        if rng.random() > max(LEAST_SHARE, 2.0 * objections):
+        if rng.random() > max(LEAST_SHARE, (2.0 * objections) ** 2):
             return [outcome]
         [general] = self._general.update(rng, state.general, tuning, position)
         loaded = informed.load(position)

@@ -4,6 +4,7 @@ import contextlib
 import mmap
 import os
 import signal
+import sys
 import traceback
 from collections.abc import Callable
 from multiprocessing.connection import Connection, wait
@@ -17,6 +18,8 @@ from pymc_corrmh.chains.blas_threads import one_thread
 from pymc_corrmh.sampling.loop import Arrays, Job, run_chain
 
 POLL_SECONDS = 0.1
+# From Linux 5.14 on. Python has no name for it.
+POPULATE_WRITE = 23
 
 
 def run_job(
@@ -97,6 +100,16 @@ def _listen(
         show()
 
 
+def _claim_pages(buffers: dict, index: int, chains: int) -> None:
+    """Have Linux supply a chain's share of memory at once, which beats a fault for each page."""
+    for buffer in buffers.values():
+        if sys.platform == "linux" and isinstance(buffer, mmap.mmap):
+            share = len(buffer) // chains
+            start = index * share // mmap.PAGESIZE * mmap.PAGESIZE
+            with contextlib.suppress(OSError):
+                buffer.madvise(POPULATE_WRITE, start, share)
+
+
 def _work(payload: Job | bytes, indices: range, buffers: dict, connection: Connection) -> None:
     # The parent decides what Ctrl-C means.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -112,6 +125,7 @@ def _work(payload: Job | bytes, indices: range, buffers: dict, connection: Conne
         with one_thread():
             for index in indices:
                 if not arrays["progress", "stop"][index]:
+                    _claim_pages(buffers, index, len(job.starts))
                     run_chain(
                         job,
                         index,

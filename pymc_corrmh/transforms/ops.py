@@ -18,7 +18,7 @@ from pymc_corrmh._compat import vectorize_dispatch
 from pymc_corrmh.transforms.graphs import factor_from_atanh, log_sech
 
 
-class _Placeholder(Op):
+class Placeholder(Op):
     """An op that is replaced when a function is compiled."""
 
     __props__ = ("n",)
@@ -39,7 +39,7 @@ class _Placeholder(Op):
         return self.pullback(*arguments)  # its name in PyTensor 3
 
 
-class Unpack(_Placeholder):
+class Unpack(Placeholder):
     """Maps x, the atanh of the partial correlations, to the factor, log sech, tanh and sech.
 
     One op gives all four, so that the likelihood, the prior and the gradient share the work.
@@ -62,7 +62,7 @@ class Unpack(_Placeholder):
         return [sum(terms[1:], terms[0])]
 
 
-class FactorGradient(_Placeholder):
+class FactorGradient(Placeholder):
     """The gradient in x of sum(cotangent * factor). `tanh` and `sech` of x only save work."""
 
     def make_node(self, x: Variable, cotangent: Variable, tanh: Variable, sech: Variable) -> Apply:
@@ -86,7 +86,7 @@ def _is_connected(cotangent: Variable) -> bool:
     return not isinstance(cotangent.type, DisconnectedType)
 
 
-def _defined(op: _Placeholder, types: Sequence) -> tuple[list[Variable], list[Variable]]:
+def _defined(op: Placeholder, types: Sequence) -> tuple[list[Variable], list[Variable]]:
     blanks = [make() for make in types]
     return blanks, op.definition(*blanks)
 
@@ -96,19 +96,19 @@ def _applied(outputs: list[Variable], blanks: Sequence, inputs: Sequence) -> lis
 
 
 @lru_cache(maxsize=16)
-def _interpreter(op: _Placeholder, *types: Any) -> Any:
+def _interpreter(op: Placeholder, *types: Any) -> Any:
     return pytensor.function(*_defined(op, types), mode=Mode("py", None), on_unused_input="ignore")
 
 
-@vectorize_dispatch.register(_Placeholder)
-def _vectorize(op: _Placeholder, node: Apply, *batched: Variable) -> Any:
+@vectorize_dispatch.register(Placeholder)
+def _vectorize(op: Placeholder, node: Apply, *batched: Variable) -> Any:
     if isinstance(op, Unpack):
         return op.make_node(*batched)
     blanks, outputs = _defined(op, [variable.type for variable in node.inputs])
     return vectorize_graph(outputs, dict(zip(blanks, batched, strict=True)))
 
 
-@node_rewriter([_Placeholder])
+@node_rewriter([Placeholder])
 def _as_kernel(fgraph: Any, node: Apply) -> list[Variable] | None:
     if any(variable.dtype != "float64" for variable in node.inputs):
         return None
@@ -119,7 +119,7 @@ def _as_kernel(fgraph: Any, node: Apply) -> list[Variable] | None:
     return Apply(call, node.inputs, [output.type() for output in node.outputs]).outputs
 
 
-@node_rewriter([_Placeholder])
+@node_rewriter([Placeholder])
 def _as_graph(fgraph: Any, node: Apply) -> list[Variable]:
     blanks, outputs = _defined(node.op, [variable.type for variable in node.inputs])
     return _applied(outputs, blanks, node.inputs)
