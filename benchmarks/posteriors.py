@@ -27,7 +27,7 @@ LARGER = {
 }
 PLAIN = ["hs9", "bfi", "bdims", "bdims-cholcov", "bdims-fixed", "ad50", "ad100", "hs9-t", "bdims-t"]
 # "-scatter" gives nutpie a likelihood that is rewritten on the scatter matrix.
-CASES = [*PLAIN, "hs9-scatter", "bfi-scatter", "bdims-scatter", "ad50-scatter", *LARGER]
+CASES = [*LARGER, *PLAIN, "bfi-scatter", "hs9-scatter", "bdims-scatter", "ad50-scatter"]
 WITHOUT_PEER = ["ad100", "minnesota"]
 # Where the diagonal adaptation is far the slower, it runs second.
 LOW_RANK_FIRST = ["bdims-regression", "irates-var"]

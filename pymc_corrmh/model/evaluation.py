@@ -56,6 +56,10 @@ class Evaluation:
                     known[x] = np.array(node.inputs[0].type.shape, dtype=np.int64)
                 elif missing := [operand for operand in node.inputs if operand not in known]:
                     stack += [x, *missing]
+                elif isinstance(node.op, Placeholder):
+                    # By its definition, and only the output that is wanted.
+                    inputs, outputs = _definition(node.op, *(y.type for y in node.inputs))
+                    [known[x]] = _interpret(inputs, [outputs[x.index]], *map(self, node.inputs))
                 else:
                     results = run(node, [known[operand] for operand in node.inputs])
                     for output, result in zip(node.outputs, results, strict=True):
@@ -95,9 +99,6 @@ def run(node: Apply, operands: list) -> list:
         return _blockwise(node, operands)
     if isinstance(op, Einsum):
         return [np.einsum(op.subscripts, *operands, optimize=True)]
-    if isinstance(op, Placeholder):
-        inputs, outputs = _definition(op, *(operand.type for operand in node.inputs))
-        return _interpret(inputs, outputs, *operands)
     if isinstance(op, OpFromGraph):
         return [
             *map(Evaluation(dict(zip(op.inner_inputs, operands, strict=True))), op.inner_outputs)

@@ -115,6 +115,10 @@ class InformedBlock(Block):
     def new_state(self) -> InformedState:
         return self._sampler.new_state()
 
+    def warm_up(self, rng: np.random.Generator, point: Point) -> None:
+        super().warm_up(rng, point)
+        self._sampler.warm_up(rng, self.load(point).problem)
+
     def load(self, point: Point) -> Position:
         factors, own = self.variable.read(point)
         scales, means = (

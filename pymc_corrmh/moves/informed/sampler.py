@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_corrmh.moves.base import Report, step_change
-from pymc_corrmh.moves.informed import last_row, leap, mean, regression, scales, trajectory
+from pymc_corrmh.moves.informed import last_row, leap, mean, regression, scales, steady, trajectory
 from pymc_corrmh.moves.informed.strata import Stratum, Summary, draw_weights, scatter_root
 from pymc_corrmh.moves.informed.surrogate import Vectors
 from pymc_corrmh.moves.informed.tails import Tails
@@ -78,12 +78,20 @@ class InformedSampler:
             np.zeros((self.count, self.n, self.n)),
         )
 
+    def warm_up(self, rng: np.random.Generator, problem: Problem) -> None:
+        """Compile the kernel that runs only after tuning, if it will."""
+        state = replace(self.new_state(), sweeps_tuned=ARRIVAL)
+        if self._is_steady(state, problem):
+            self._steady_draw(rng, state, problem)
+
     def sample(
         self, rng: np.random.Generator, state: InformedState, tuning: bool, problem: Problem
     ) -> Report:
         """Make one draw."""
         if problem.ranks and _is_degenerate(problem):
             return Report(np.zeros_like(state.sigma), np.full_like(state.sigma, np.nan))
+        if not tuning and self._is_steady(state, problem):
+            return self._steady_draw(rng, state, problem)
         _approximate_priors(rng, state, tuning, problem)
         accepted, sigma = np.zeros_like(state.sigma), np.empty_like(state.sigma)
         for _ in range(self.sweeps):
@@ -106,6 +114,34 @@ class InformedSampler:
             if tuning:
                 state.sweeps_tuned += 1
         return Report(accepted / self.sweeps, sigma)
+
+    def _is_ample(self, state: InformedState, rows: int, sigma: np.ndarray) -> bool:
+        """Whether the regression move needs no other."""
+        is_tuned = state.sweeps_tuned >= ARRIVAL and state.kept > 0.5
+        return is_tuned and rows >= AMPLE_ROWS * self.n + 10 and sigma.min() >= AMPLE_SIGMA
+
+    def _is_steady(self, state: InformedState, problem: Problem) -> bool:
+        """Whether a draw is one sweep on one normal stratum, with an exact draw of its mean."""
+        if not (self.free_scales and self.count == self.sweeps == len(problem.strata) == 1):
+            return False
+        [stratum], means = problem.strata, problem.means
+        return (
+            stratum.is_plain
+            and problem.scales.is_exact
+            and means.is_exact
+            and len(means.values) == (stratum.slot is not None)
+            and (stratum.slot is None or mean.is_normal(means.table[0]))
+            and self._is_ample(state, stratum.rows, state.sigma)
+        )
+
+    def _steady_draw(
+        self, rng: np.random.Generator, state: InformedState, problem: Problem
+    ) -> Report:
+        [stratum], free, means = problem.strata, problem.scales, problem.means
+        arrays = problem.factors[0], free.values[0], free.table[0], means.values, means.table
+        data = stratum.summary, stratum.rows, problem.etas[0]
+        accepted = steady.sweep(rng, *arrays, *data, state.sigma[0], OVERRELAXATION, False)
+        return Report(accepted[None], np.minimum(state.sigma, 1.0))
 
     def _overrelaxation(self, state: InformedState) -> float:
         """How far to overrelax. A second sweep would undo it."""
@@ -180,8 +216,7 @@ class InformedSampler:
 
         tuned, sigma = state.sweeps_tuned, state.sigma[matrix].copy()
         exact = free.is_exact
-        ample = rows >= AMPLE_ROWS * self.n + 10 and sigma.min() >= AMPLE_SIGMA
-        if not (free.log_density is None and ample and tuned >= ARRIVAL and state.kept > 0.5):
+        if not (free.log_density is None and self._is_ample(state, rows, sigma)):
             for columns in free.column_batches():
                 arguments = rng, factor, own_scales, root, rows, table, columns
                 free.corrected(rng, matrix, partial(scales.move_each, *arguments))

@@ -65,8 +65,11 @@ def _log_common_density(log_stretch: float, arguments: tuple) -> float:
     total = n * (1.0 - rows) * log_stretch - 0.5 * normal_distance * shrink
     for j in range(n):
         total += log_prior(priors, j, scales[j] * stretch)
+    product = 1.0  # One logarithm for many observations with the same nu.
     for i in range(distances.size):
-        total -= 0.5 * (nu[i] + n) * math.log1p(distances[i] * shrink / nu[i])
+        product *= 1.0 + distances[i] * shrink / nu[i]
+        if i == distances.size - 1 or nu[i + 1] != nu[i] or product > 1e100:
+            total, product = total - 0.5 * (nu[i] + n) * math.log(product), 1.0
     return total
 
 

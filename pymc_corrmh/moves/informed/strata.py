@@ -48,13 +48,20 @@ class Stratum:
         """For normal data, `residuals` need only the cross-products of the `rows` true ones."""
         stratum = cls(matrix, None, residuals, units, nu, False)
         if nu is None:
-            stratum.rows = rows
+            stratum.rows, stratum.is_plain = rows, False
             stratum.summary = Summary(0.0, np.zeros(len(units)), gram_root(stratum.columns))
         return stratum
 
     @cached_property
     def summary(self) -> Summary:
         return self.weighted(np.ones(self.rows))
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether it is normal, finite, and in the units of the scales."""
+        return self.nu is None and bool(
+            np.all(self.units == 1) and np.isfinite(self.summary.root[-1, -1])
+        )
 
     def weighted(self, weights: np.ndarray) -> Summary:
         return Summary(*_summarise(self.columns, weights))
@@ -68,7 +75,7 @@ class Stratum:
     def distances(self, chol: np.ndarray, mean: np.ndarray) -> np.ndarray:
         """Squared Mahalanobis distances: one for each observation, or just their sum if normal."""
         if self.nu is None:
-            residuals = _residuals(*self.summary, mean, np.ones(len(mean)))
+            residuals = residual_columns(*self.summary, mean, np.ones(len(mean)))
             return _squared_lengths(chol, residuals).sum(keepdims=True)
         return _squared_lengths(chol, self.columns - mean[:, None])
 
@@ -94,7 +101,8 @@ def scatter_root(
 ) -> np.ndarray:
     """The lower factor of the scatter matrix of the residuals of `strata`, in their units."""
     parts = [
-        _residuals(*summary, stratum.mean(means), stratum.units) for stratum, summary in strata
+        residual_columns(*summary, stratum.mean(means), stratum.units)
+        for stratum, summary in strata
     ]
     return gram_root(parts[0] if len(parts) == 1 else np.hstack([np.empty((n, 0)), *parts]))
 
@@ -118,7 +126,7 @@ def _summarise(columns: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndar
 
 
 @kernel
-def _residuals(
+def residual_columns(
     weight: float, centre: np.ndarray, root: np.ndarray, mean: np.ndarray, units: np.ndarray
 ) -> np.ndarray:
     """n + 1 columns with the scatter that the observations have about `mean`, in `units`."""
