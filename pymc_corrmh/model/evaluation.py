@@ -21,7 +21,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Shape
 
-from pymc_corrmh._compat import SolveTriangular
+from pymc_corrmh._compat import INCREMENTS, SolveTriangular
 from pymc_corrmh.transforms.ops import Placeholder
 
 # The scalar ops that name no NumPy function, or one for two operands only.
@@ -156,9 +156,26 @@ def _blockwise(node: Apply, operands: list) -> list[np.ndarray]:
             )
             return [solved.T.reshape(*batch, n)]
     core_node = _core_node(core, *((x.dtype, x.type.shape[batch_ndim:]) for x in node.inputs))
+    data = 2 if isinstance(core, INCREMENTS) and core.set_instead_of_inc else 0
+    has_shared_indices = all(np.prod(x.shape[:batch_ndim]) == 1 for x in operands[data:])
+    if data and has_shared_indices and all(x.dtype == np.float64 for x in operands[:data]):
+        return [_set_in_all(core_node, operands, batch)]
     operands = [np.broadcast_to(x, batch + x.shape[batch_ndim:]) for x in operands]
     results = [run(core_node, [x[(*at, ...)] for x in operands]) for at in np.ndindex(batch)]
     if not results:
         shapes = [(*batch, *(n or 0 for n in x.type.shape[batch_ndim:])) for x in node.outputs]
         return [np.zeros(shape) for shape in shapes]
     return [np.reshape(parts, batch + np.shape(parts[0])) for parts in zip(*results, strict=True)]
+
+
+def _set_in_all(node: Apply, operands: list, batch: tuple[int, ...]) -> np.ndarray:
+    """Set the same entries in each member of a batch: find once where each entry comes from."""
+    base, new, *indices = (x[(0,) * len(batch) + (...,)] for x in operands)
+    places = np.arange(base.size + new.size, dtype=np.float64)
+    given = places[: base.size].reshape(base.shape), places[base.size :].reshape(new.shape)
+    [origins] = run(node, [*given, *indices])
+    parts = [
+        np.broadcast_to(x, batch + y.shape).reshape(*batch, y.size)
+        for x, y in zip(operands, given, strict=False)
+    ]
+    return np.concatenate(parts, axis=-1).take(origins.astype(np.intp), axis=-1)

@@ -21,6 +21,9 @@ QUARTER_TURN = 0.5 * math.pi
 WANTED_ACCEPTANCE = 0.88
 LARGEST_STEP = 0.9
 MOST_STEPS = 200
+# One trajectory goes a little past a quarter turn, which makes draws antithetic. Two such would
+# undo that, so a pair has these relative lengths.
+PAIR = (0.55, 1.15)
 # This share of trajectories takes steps a quarter as long, to get in and out of narrow places.
 CAREFUL_SHARE = 0.1
 # The trajectories before the first refit. Each later window is twice as long.
@@ -89,7 +92,11 @@ class Walker:
                 self._arrive(rng, state, tuning)
             if self._position is not state.position or not self._position.size:
                 self._rewhiten(state)
-            accepted = [self._sweep(rng, state, tuning, i == sweeps - 1) for i in range(sweeps)]
+            lengths = PAIR if sweeps == len(PAIR) and not tuning else (1.0,) * sweeps
+            accepted = [
+                self._sweep(rng, state, tuning, i == sweeps - 1, length)
+                for i, length in enumerate(lengths)
+            ]
         state.position = self._position
         return sum(accepted) / sweeps
 
@@ -130,10 +137,15 @@ class Walker:
         self._height = self.density(position, self._gradient)
 
     def _sweep(
-        self, rng: np.random.Generator, state: EffectsState, tuning: bool, last: bool
+        self,
+        rng: np.random.Generator,
+        state: EffectsState,
+        tuning: bool,
+        last: bool,
+        length: float = 1.0,
     ) -> bool:
         stretch, care, threshold = rng.random(3).tolist()
-        duration = state.duration * (0.85 + 0.5 * stretch)
+        duration = length * state.duration * (0.85 + 0.5 * stretch)
         careful = care < CAREFUL_SHARE
         steps = min(MOST_STEPS, math.ceil(duration / state.step) * (4 if careful else 1))
         step = min(duration / steps, state.step)
