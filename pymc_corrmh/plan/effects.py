@@ -22,6 +22,8 @@ from pymc_corrmh.plan.effects_parameters import Parameters
 from pymc_corrmh.plan.effects_rows import make_rows
 from pymc_corrmh.plan.effects_variables import EffectsVariables
 
+FEW_GROUPS = 10
+
 
 class Position(NamedTuple):
     """The place itself is in the block's work arrays, so only the latest position is valid."""
@@ -75,6 +77,9 @@ class EffectsBlock(Block):
             if cost < 100_000
             else (1, 1)
         )
+        # Few groups leave a scale with tails that tuning is too short to see.
+        if self._factors.table[:, design.GROUPS].min() < FEW_GROUPS:
+            usual = usual[1], usual[1]
         self._least_sweeps, self._most_sweeps = (sweeps, sweeps) if sweeps else usual
 
     def _factor_table(self, model: Multilevel) -> design.Factors:
