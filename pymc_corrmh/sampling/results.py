@@ -25,7 +25,7 @@ def to_trace(
     densities = {name: options.pop(name, False) for name in ("log_likelihood", "log_prior")}
     first = _first_draws(job, arrays, model, len(chains), seconds)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "More chains", UserWarning)
+        warnings.filterwarnings("ignore", "More chains|Found chain dimension", UserWarning)
         pattern = pm.to_inference_data(first, model=model, **options)
     groups = _compat.groups_of(pattern)
     which = slice(len(chains)) if chains == list(range(len(chains))) else chains

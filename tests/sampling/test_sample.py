@@ -100,7 +100,7 @@ def test_its_own_loop_returns_what_pymcs_would(make, options):
 def test_the_result_serves_arviz_predictions_and_netcdf(tmp_path, recwarn):
     with plain():
         idata = sample(200, cores=2, compute_convergence_checks=True)
-        assert not [w for w in recwarn if "chains" in str(w) or "RuntimeWarning" in str(w)]
+        assert not [w for w in recwarn if "chain" in str(w.message) or "RuntimeWarning" in str(w)]
         pm.compute_log_likelihood(idata, progressbar=False)
         pm.sample_posterior_predictive(idata, extend_inferencedata=True, progressbar=False)
     idata.to_netcdf(tmp_path / "trace.nc", engine="h5netcdf")
