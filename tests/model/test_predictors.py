@@ -411,7 +411,7 @@ def test_random_regressions(seed):
 
 def through_a_shape():
     k = pm.DiscreteUniform("k", 1, 5)
-    return pt.ones(12)[:k].shape[0].astype("float64") / 3
+    return pt.ones_like(pt.as_tensor(X)[:k]).sum() / 3
 
 
 def through_a_wrapper():
