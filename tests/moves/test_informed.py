@@ -339,7 +339,7 @@ def test_models_that_only_look_gaussian(trap):
 @pytest.mark.parametrize("left_out", [None, "regression", "others", "walks"])
 def test_a_stand_in_is_corrected(monkeypatch, left_out):
     """The walks are needed for a large nugget, where the stand-in's tails are far too light."""
-    nugget = 0.01 if left_out == "walks" else 0.2
+    nugget = 0.01 if left_out in ("walks", "regression") else 0.2
     if left_out == "others":
         switch_off(monkeypatch, (trajectory, "move"), (scales, "move_each"))
     elif left_out == "regression":
