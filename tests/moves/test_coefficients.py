@@ -257,8 +257,11 @@ def test_a_column_that_is_never_observed_mixes_however_many_rows_there_are():
         chol, graphs = errors()
         graphs["mu"] = pm.Normal("mu", shape=3)
         pm.MvNormal("y", graphs["mu"], chol=chol, observed=y)
-        chain = run(graphs, 1000)
-    assert effective_size(features(chain, 2)).min() > 300
+        chain = run(graphs, 3000)
+    assert effective_size(features(chain, 2)).min() > 900
+    # Its correlations keep their prior, whose variance is 1 / (2 eta + n - 1).
+    r = chain["R"][..., 1, ::2]
+    assert_close(mean_and_error(features({"x": r}, 2)), (np.repeat([0, 0.2], 2), 0))
 
 
 def test_empty_rows_belong_to_the_covariance_of_their_own_draw():
