@@ -29,8 +29,12 @@ def standard_normal(n):
 
 
 def latent_walk():
-    walk = pm.MvGaussianRandomWalk("z", np.zeros(3), chol=lkj_chol(3), init_dist=standard_normal(3), steps=59)
-    pm.Normal("y", walk, 0.3, observed=simulated(60, 3).cumsum(axis=0) + 0.3 * simulated(60, 3, 0, 1))
+    walk = pm.MvGaussianRandomWalk(
+        "z", np.zeros(3), chol=lkj_chol(3), init_dist=standard_normal(3), steps=59
+    )
+    pm.Normal(
+        "y", walk, 0.3, observed=simulated(60, 3).cumsum(axis=0) + 0.3 * simulated(60, 3, 0, 1)
+    )
 
 
 def nugget_effects():
@@ -69,23 +73,32 @@ def named_dims():
     import pymc.dims as pmd
 
     pm.modelcontext(None).add_coords({"row": range(50), "a": range(3), "b": range(3)})
-    chol, y = pmd.as_xtensor(lkj_chol(3), dims=("a", "b")), pmd.as_xtensor(simulated(50, 3), dims=("row", "a"))
+    chol, y = (
+        pmd.as_xtensor(lkj_chol(3), dims=("a", "b")),
+        pmd.as_xtensor(simulated(50, 3), dims=("row", "a")),
+    )
     pmd.MvNormal("y", pmd.Normal("mu", dims="a"), chol=chol, core_dims=("a", "b"), observed=y)
 
 
 def observed_walk():
     drift, path = pm.Normal("drift", shape=20), bodies().cumsum(axis=0)
-    pm.MvGaussianRandomWalk("y", drift, chol=lkj_chol(20), init_dist=standard_normal(20), observed=path)
+    pm.MvGaussianRandomWalk(
+        "y", drift, chol=lkj_chol(20), init_dist=standard_normal(20), observed=path
+    )
 
 
 def matrix_normal():
     rows = np.linalg.cholesky(0.5 ** abs(np.arange(150) - np.arange(150)[:, None]))
-    pm.MatrixNormal("y", np.zeros((150, 20)), rowchol=rows, colchol=lkj_chol(20), observed=rows @ bodies()[:150])
+    pm.MatrixNormal(
+        "y", np.zeros((150, 20)), rowchol=rows, colchol=lkj_chol(20), observed=rows @ bodies()[:150]
+    )
 
 
 def nugget(size=1e-6):
     chol = lkj_chol(20)
-    pm.MvNormal("y", pm.Normal("mu", shape=20), chol @ chol.T + size * np.eye(20), observed=bodies())
+    pm.MvNormal(
+        "y", pm.Normal("mu", shape=20), chol @ chol.T + size * np.eye(20), observed=bodies()
+    )
 
 
 def potential():
