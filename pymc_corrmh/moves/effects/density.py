@@ -28,6 +28,8 @@ from pymc_corrmh.numerics.jit import kernel
 PULL, SHIFT, BY_EFFECTS = range(3)
 BENT, ROOT = range(2)
 
+Arrays = tuple[Rows, Factors, Priors, StandIn, Metric, Work]
+
 
 class Untabulated(Protocol):
     """The last coordinates, whose prior and parameters come from the model's own graph."""
@@ -58,12 +60,15 @@ class Density:
         self.work, self.rest = work, rest
         self.size = len(work.coordinates)
 
+    @property
+    def arrays(self) -> Arrays:
+        return self.rows, self.factors, self.priors, self.stand_in, self.metric, self.work
+
     def __call__(self, position: np.ndarray, gradient: np.ndarray, wanted: bool = True) -> float:
         """Fill `gradient` and `work`. The value is right only if it is `wanted`."""
         work, rest, size, metric = self.work, self.rest, self.size, self.metric
-        model = self.rows, self.factors, self.priors, self.stand_in, metric, work
         if rest is None:
-            return _evaluate(*model, position, gradient, wanted)
+            return evaluate(self.arrays, position, gradient, wanted)
         coordinates, (stretches, bends) = (
             metric.centre + metric.root @ position[:size],
             np.empty((2, size)),
@@ -71,7 +76,7 @@ class Density:
         warp(metric.log_knees, coordinates, stretches, bends)
         own, untabulated = slice(size - rest.size, size), slice(len(self.priors.table), -1)
         work.parameters[untabulated] = rest.parameters(coordinates[own])
-        total = _evaluate(*model, position, gradient, wanted)
+        total = evaluate(self.arrays, position, gradient, wanted)
         log_prior, slope = rest.log_prior(coordinates[own], work.slopes[untabulated])
         gradient[:size] += (slope * stretches[own]) @ metric.root[own]
         return total + log_prior
@@ -178,17 +183,9 @@ def observe(rows: Rows, work: Work, wanted: bool) -> float:
 
 
 @kernel
-def _evaluate(
-    rows: Rows,
-    factors: Factors,
-    priors: Priors,
-    stand_in: StandIn,
-    metric: Metric,
-    work: Work,
-    position: np.ndarray,
-    gradient: np.ndarray,
-    wanted: bool,
-) -> float:
+def evaluate(arrays: Arrays, position: np.ndarray, gradient: np.ndarray, wanted: bool) -> float:
+    """A `Density` without its untabulated part."""
+    rows, factors, priors, stand_in, metric, work = arrays
     (centre, root, log_knees), size = metric, metric.centre.size
     coordinates, parameters, slopes = work.coordinates, work.parameters, work.slopes
     for i in range(size):

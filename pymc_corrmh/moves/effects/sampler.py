@@ -1,8 +1,4 @@
-"""Hamiltonian moves whose free motion is exact for a standard normal, and their tuning.
-
-The whitened posterior is nearly standard normal, so the integrator rotates (Shahbaba et al. 2014),
-and only the departure from that law limits its step.
-"""
+"""A chain of trajectories in the whitened posterior, and their tuning."""
 
 import math
 from dataclasses import dataclass, field
@@ -15,17 +11,14 @@ from pymc_corrmh.moves.effects.density import Density
 from pymc_corrmh.moves.effects.design import Metric, StandIn
 from pymc_corrmh.moves.effects.likelihood import SCORE
 from pymc_corrmh.moves.effects.stand_in import StandInFitter
-from pymc_corrmh.numerics.jit import kernel
+from pymc_corrmh.moves.effects.trajectory import Place, follow
 
 QUARTER_TURN = 0.5 * math.pi
 WANTED_ACCEPTANCE = 0.88
 LARGEST_STEP = 0.9
-MOST_STEPS = 200
 # One trajectory goes a little past a quarter turn, which makes draws antithetic. Two such would
 # undo that, so a pair has these relative lengths.
-PAIR = (0.55, 1.15)
-# This share of trajectories takes steps a quarter as long, to get in and out of narrow places.
-CAREFUL_SHARE = 0.1
+PAIR = np.array([0.55, 1.15])
 # The trajectories before the first refit. Each later window is twice as long.
 FIRST_WINDOW = 20
 # A chain that is not tuned learns from this many trajectories of a copy, before its first draw.
@@ -33,6 +26,7 @@ PILOT = 200
 # What the present metric counts for, in trajectories, when a new one is fitted.
 PRIOR_DRAWS = 5.0
 NEARLY_INDEPENDENT = 0.15
+NOWHERE = Place(np.zeros(0), np.zeros(0), -math.inf)
 
 
 def _nothing() -> np.ndarray:
@@ -79,7 +73,7 @@ class Walker:
 
     def __init__(self, density: Density, fitter: StandInFitter) -> None:
         self.density, self._fitter = density, fitter
-        self._position = np.zeros(0)
+        self._place = NOWHERE
 
     def draw(
         self, rng: np.random.Generator, state: EffectsState, tuning: bool, sweeps: int
@@ -90,15 +84,17 @@ class Walker:
             if (state.centre.shape, state.drag.shape) != shapes:
                 state.window = Window()
                 self._arrive(rng, state, tuning)
-            if self._position is not state.position or not self._position.size:
+            if self._place.position is not state.position or self._place is NOWHERE:
                 self._rewhiten(state)
-            lengths = PAIR if sweeps == len(PAIR) and not tuning else (1.0,) * sweeps
-            accepted = [
-                self._sweep(rng, state, tuning, i == sweeps - 1, length)
-                for i, length in enumerate(lengths)
-            ]
-        state.position = self._position
-        return sum(accepted) / sweeps
+            if tuning:
+                accepted = sum(self._tune(rng, state) for _ in range(sweeps))
+            else:
+                durations = state.duration * (PAIR if sweeps == len(PAIR) else np.ones(sweeps))
+                self._place, accepted, _ = follow(
+                    rng, self.density, self._place, durations, state.step
+                )
+        state.position = self._place.position
+        return accepted / sweeps
 
     def _arrive(self, rng: np.random.Generator, state: EffectsState, tuning: bool) -> None:
         density, work = self.density, self.density.work
@@ -107,20 +103,20 @@ class Walker:
         state.curvature, state.pull, state.drag, _ = density.stand_in
         state.centre, state.root, state.log_knees = density.metric
         if found:
-            self._place(np.zeros(density.size + len(work.z)))
+            size = density.size + len(work.z)
+            self._go_to(np.zeros(size))
             # The mode is no typical draw: in many dimensions no trajectory from it is accepted.
+            lowest = self._place.height - 5.0 * size - 50.0
             for spread in (1.0, 0.5, 0.0):
-                mode = self._height
-                self._place(spread * rng.standard_normal(len(self._gradient)))
-                if self._height > mode - 5.0 * len(self._gradient) - 50.0:
+                self._go_to(spread * rng.standard_normal(size))
+                if self._place.height > lowest:
                     break
-                self._place(np.zeros(len(self._gradient)))
         for _ in range(PILOT if found and not tuning else 0):
-            self._sweep(rng, state, True, False)
+            self._tune(rng, state)
         if not (found and tuning):
             for array, saved in zip(work, start, strict=True):
                 array[...] = saved
-            self._position = np.zeros(0)
+            self._place = NOWHERE
 
     def _rewhiten(self, state: EffectsState) -> None:
         """Express the place that `work` describes in the terms of `state`."""
@@ -130,61 +126,31 @@ class Walker:
         position, last = density.position(), state.position
         # So a chain goes on with the same bits, whether or not it has been through a point.
         is_last = last.shape == position.shape and abs(position - last).max() < 1e-8
-        self._place(last if is_last else position)
+        self._go_to(last if is_last else position)
 
-    def _place(self, position: np.ndarray) -> None:
-        self._position, self._gradient = position, np.empty_like(position)
-        self._height = self.density(position, self._gradient)
+    def _go_to(self, position: np.ndarray) -> None:
+        gradient = np.empty_like(position)
+        self._place = Place(position, gradient, self.density(position, gradient))
 
-    def _sweep(
-        self,
-        rng: np.random.Generator,
-        state: EffectsState,
-        tuning: bool,
-        last: bool,
-        length: float = 1.0,
-    ) -> bool:
-        stretch, care, threshold = rng.random(3).tolist()
-        duration = length * state.duration * (0.85 + 0.5 * stretch)
-        careful = care < CAREFUL_SHARE
-        steps = min(MOST_STEPS, math.ceil(duration / state.step) * (4 if careful else 1))
-        step = min(duration / steps, state.step)
-        start = self._position
-        position, gradient = self._position.copy(), self._gradient.copy()
-        momentum = rng.standard_normal(len(position))
-        energy = 0.5 * (momentum @ momentum) - self._height
-        for taken in range(1, steps + 1):
-            if not _kick_and_turn(
-                position, momentum, gradient, step / (2 if taken == 1 else 1), step
-            ):
-                height = -math.inf
-                break
-            height = self.density(position, gradient, taken == steps)
-        else:
-            _kick_and_turn(position, momentum, gradient, 0.5 * step, 0.0)
-        gain = energy - (0.5 * (momentum @ momentum) - height)
-        chance = (
-            math.exp(min(float(gain), 0.0))
-            if math.isfinite(height) and not math.isnan(gain)
-            else 0.0
+    def _tune(self, rng: np.random.Generator, state: EffectsState) -> int:
+        """Offer one trajectory, and learn from it. Return 1 if it was accepted."""
+        start, durations = self._place.position, np.array([state.duration])
+        self._place, accepted, chance = follow(
+            rng, self.density, self._place, durations, state.step
         )
-        if accepted := threshold < chance:
-            self._position, self._gradient, self._height = position, gradient, height
-        elif tuning or last:
-            self._place(self._position)
-        if tuning:
-            if not careful:
-                change = step_change(chance, WANTED_ACCEPTANCE, state.step_updates)
-                state.step = min(max(state.step * math.exp(change), 1e-4), LARGEST_STEP)
-                state.step_updates += 1
-            self._learn(state, start)
+        if not math.isnan(chance):
+            change = step_change(chance, WANTED_ACCEPTANCE, state.step_updates)
+            state.step = min(max(state.step * math.exp(change), 1e-4), LARGEST_STEP)
+            state.step_updates += 1
+        self._learn(state, start)
         return accepted
 
     def _learn(self, state: EffectsState, start: np.ndarray) -> None:
         window, size, work = state.window, self.density.size, self.density.work
-        if not math.isfinite(self._height + self._gradient.sum()):
+        position, gradient, height = self._place
+        if not math.isfinite(height + gradient.sum()):
             return
-        x, v = self._position[:size], self._position[size:]
+        x, v = position[:size], position[size:]
         by_row = work.by_row[:, : None if self._fitter.fixed_by_row is None else 0]
         if window.seen == 0 or window.by_row.shape != by_row.shape:
             window.seen, window.by_row = 0, np.zeros_like(by_row)
@@ -194,7 +160,7 @@ class Walker:
         window.jumps += (x - start[:size]) ** 2
         window.by_row[:SCORE] += by_row[:SCORE]
         window.by_row[SCORE:] += by_row[SCORE:] / self._fitter.precision(work.parameters)
-        joined = np.concatenate([[1.0], x, self._gradient[:size]])
+        joined = np.concatenate([[1.0], x, gradient[:size]])
         window.moments += joined[:, None] * joined
         window.noise[0] += v
         window.noise[1] += v * v
@@ -213,7 +179,7 @@ class Walker:
         )
         scatter += PRIOR_DRAWS * np.eye(2 * size)
         change = _matched_root(scatter[:size, :size], scatter[size:, size:])
-        self._place(np.concatenate([mean[:size], np.zeros(len(work.z))]))
+        self._go_to(np.concatenate([mean[:size], np.zeros(len(work.z))]))
         stand_in = self._fitter.fit(window.by_row / window.seen, work.coordinates, work.parameters)
         if np.isfinite(change).all() and np.isfinite(stand_in.pull).all():
             state.curvature, state.pull, state.drag, _ = stand_in
@@ -233,16 +199,3 @@ def _matched_root(of_draws: np.ndarray, of_gradients: np.ndarray) -> np.ndarray:
     half = vectors * np.sqrt(values)
     inner, turn = np.linalg.eigh(half.T @ of_draws @ half)
     return vectors / np.sqrt(values) @ turn * inner**0.25
-
-
-@kernel
-def _kick_and_turn(
-    position: np.ndarray, momentum: np.ndarray, gradient: np.ndarray, kick: float, angle: float
-) -> bool:
-    """Return whether the new position is finite."""
-    cos, sin, total = math.cos(angle), math.sin(angle), 0.0
-    for i in range(position.size):
-        x, p = position[i], momentum[i] + kick * (gradient[i] + position[i])
-        position[i], momentum[i] = cos * x + sin * p, cos * p - sin * x
-        total += abs(position[i])
-    return total < math.inf
