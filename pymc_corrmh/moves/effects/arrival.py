@@ -6,10 +6,10 @@ Newton's method finds the posterior's place and shape in a few steps, whatever t
 import numpy as np
 
 from pymc_corrmh.moves.effects.density import Density
-from pymc_corrmh.moves.effects.design import Metric, StandIn
+from pymc_corrmh.moves.effects.design import GROUPS, WIDTH, Metric, StandIn
 from pymc_corrmh.moves.effects.likelihood import SCORE, WEIGHT, fit_to_response
 from pymc_corrmh.moves.effects.stand_in import StandInFitter
-from pymc_corrmh.moves.effects.warp import unwarp, warp
+from pymc_corrmh.moves.effects.warp import suited_to, unwarp, warp
 from pymc_corrmh.numerics.priors import LOWER, UPPER
 
 MOST_STEPS = 60
@@ -36,7 +36,7 @@ def arrive(density: Density, fitter: StandInFitter, start: np.ndarray) -> bool:
     position, gradient = np.zeros((2, size + len(work.z)))
 
     def whiten_by(stand_in: StandIn, centre: np.ndarray, root: np.ndarray) -> None:
-        density.stand_in, density.metric = stand_in, Metric(centre, root, np.full(size, np.nan))
+        density.stand_in, density.metric = stand_in, Metric(centre, root, *np.full((2, size), np.nan))
 
     candidates = []
     for centre in (start, np.where(is_linear, 0.0, start)):
@@ -80,19 +80,19 @@ def arrive(density: Density, fitter: StandInFitter, start: np.ndarray) -> bool:
 
 
 def _with_warped_scales(density: Density) -> Metric:
-    """Put the knee of each scale at about its posterior sd."""
-    (centre, root, _), table = density.metric, density.priors.table
-    is_log = np.zeros(density.size, bool)
+    (centre, root, *_), table, factors = density.metric, density.priors.table, density.factors
+    is_log, groups = np.zeros(density.size, bool), np.zeros(len(density.work.parameters))
     is_log[: len(table)] = np.isfinite(table[:, LOWER])
     if density.rest is not None:
         is_log[density.size - density.rest.size :] = ~density.rest.linear
-    log_knees = np.where(
-        is_log, centre + np.log(np.minimum(np.linalg.norm(root, axis=1), 1.0)), np.nan
-    )
-    centre, (slopes, bends) = centre.copy(), np.empty((2, density.size))
-    unwarp(log_knees, centre)
-    warp(log_knees, centre.copy(), slopes, bends)
-    return Metric(centre, root / slopes[:, None], log_knees)
+    groups[factors.scales] = np.repeat(factors.table[:, GROUPS], factors.table[:, WIDTH])
+    groups = np.pad(groups[: len(table)], (0, density.size - len(table)))
+    knees, growths = suited_to(np.linalg.norm(root, axis=1), groups)
+    metric = Metric(centre.copy(), root, np.where(is_log, centre + np.log(knees), np.nan), growths)
+    slopes, bends = np.empty((2, density.size))
+    unwarp(metric, metric.centre)
+    warp(metric, metric.centre.copy(), slopes, bends)
+    return metric._replace(root=root / slopes[:, None])
 
 
 def _linear_coordinates(density: Density) -> np.ndarray:

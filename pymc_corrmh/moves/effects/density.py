@@ -73,7 +73,7 @@ class Density:
             metric.centre + metric.root @ position[:size],
             np.empty((2, size)),
         )
-        warp(metric.log_knees, coordinates, stretches, bends)
+        warp(metric, coordinates, stretches, bends)
         own, untabulated = slice(size - rest.size, size), slice(len(self.priors.table), -1)
         work.parameters[untabulated] = rest.parameters(coordinates[own])
         total = evaluate(self.arrays, position, gradient, wanted)
@@ -85,7 +85,7 @@ class Density:
         """That of the coordinates, parameters and z in `work`."""
         work, metric = self.work, self.metric
         position, unwarped = np.zeros(self.size + len(work.z)), work.coordinates.copy()
-        unwarp(metric.log_knees, unwarped)
+        unwarp(metric, unwarped)
         position[: self.size] = np.linalg.solve(metric.root, unwarped - metric.centre)
         z, v = work.z.copy(), position[self.size :]
         _colour(self.rows.fixed, self.factors, self.stand_in, work, v, False)
@@ -186,7 +186,7 @@ def observe(rows: Rows, work: Work, wanted: bool) -> float:
 def evaluate(arrays: Arrays, position: np.ndarray, gradient: np.ndarray, wanted: bool) -> float:
     """A `Density` without its untabulated part."""
     rows, factors, priors, stand_in, metric, work = arrays
-    (centre, root, log_knees), size = metric, metric.centre.size
+    centre, root, size = metric.centre, metric.root, metric.centre.size
     coordinates, parameters, slopes = work.coordinates, work.parameters, work.slopes
     for i in range(size):
         coordinate = centre[i]
@@ -196,7 +196,7 @@ def evaluate(arrays: Arrays, position: np.ndarray, gradient: np.ndarray, wanted:
     v, by_v, by_pull = position[size:], gradient[size:], work.vectors[BY_EFFECTS]
     stretches, by_coordinates = np.empty(priors.table.shape[0]), np.zeros(size)
     warp_slopes, warp_bends = np.empty(size), np.empty(size)
-    total = warp(log_knees, coordinates, warp_slopes, warp_bends)
+    total = warp(metric, coordinates, warp_slopes, warp_bends)
     total += constrain(priors, coordinates, parameters, stretches, by_coordinates)
     total += _colour(rows.fixed, factors, stand_in, work, v, wanted)
     total += observe(rows, work, wanted)

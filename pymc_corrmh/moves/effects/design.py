@@ -88,6 +88,7 @@ class Metric(NamedTuple):
     root: np.ndarray
     log_knees: np.ndarray
     """NaN for a coordinate that is not warped."""
+    growths: np.ndarray
 
 
 class Work(NamedTuple):

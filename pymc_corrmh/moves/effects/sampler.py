@@ -12,13 +12,14 @@ from pymc_corrmh.moves.effects.design import Metric, StandIn
 from pymc_corrmh.moves.effects.likelihood import SCORE
 from pymc_corrmh.moves.effects.stand_in import StandInFitter
 from pymc_corrmh.moves.effects.trajectory import Place, follow
+from pymc_corrmh.moves.effects.warp import GROWTH
 
 QUARTER_TURN = 0.5 * math.pi
 WANTED_ACCEPTANCE = 0.88
 LARGEST_STEP = 0.9
 # One trajectory goes a little past a quarter turn, which makes draws antithetic. Two such would
-# undo that, so a pair has these relative lengths.
-PAIR = np.array([0.55, 1.15])
+# undo that, and three would weaken it, so they have these relative lengths.
+LENGTHS = {2: (0.55, 1.15), 3: (1.25, 1.25, 1.25)}
 # The trajectories before the first refit. Each later window is twice as long.
 FIRST_WINDOW = 20
 # A chain that is not tuned learns from this many trajectories of a copy, before its first draw.
@@ -26,6 +27,8 @@ PILOT = 200
 # What the present metric counts for, in trajectories, when a new one is fitted.
 PRIOR_DRAWS = 5.0
 NEARLY_INDEPENDENT = 0.15
+# A scale within this many sds of zero has a slow tail, which tuning is too short to see.
+ZERO_IN_REACH = 4.5
 NOWHERE = Place(np.zeros(0), np.zeros(0), -math.inf)
 
 
@@ -53,6 +56,7 @@ class EffectsState:
     centre: np.ndarray = field(default_factory=_nothing)
     root: np.ndarray = field(default_factory=_nothing)
     log_knees: np.ndarray = field(default_factory=_nothing)
+    growths: np.ndarray = field(default_factory=_nothing)
     """As in `Metric`."""
     curvature: np.ndarray = field(default_factory=_nothing)
     pull: np.ndarray = field(default_factory=_nothing)
@@ -89,7 +93,7 @@ class Walker:
             if tuning:
                 accepted = sum(self._tune(rng, state) for _ in range(sweeps))
             else:
-                durations = state.duration * (PAIR if sweeps == len(PAIR) else np.ones(sweeps))
+                durations = state.duration * np.array(LENGTHS.get(sweeps, (1.0,) * sweeps))
                 self._place, accepted, _ = follow(
                     rng, self.density, self._place, durations, state.step
                 )
@@ -101,7 +105,7 @@ class Walker:
         start = [array.copy() for array in work]
         found = arrive(density, self._fitter, start[0])
         state.curvature, state.pull, state.drag, _ = density.stand_in
-        state.centre, state.root, state.log_knees = density.metric
+        state.centre, state.root, state.log_knees, state.growths = density.metric
         if found:
             size = density.size + len(work.z)
             self._go_to(np.zeros(size))
@@ -122,7 +126,9 @@ class Walker:
         """Express the place that `work` describes in the terms of `state`."""
         density = self.density
         density.stand_in = StandIn(state.curvature, state.pull, state.drag, self._fitter.sigma)
-        density.metric = Metric(state.centre, state.root, state.log_knees)
+        # A stored state may have no growths.
+        growths = state.growths if state.growths.size else np.full(density.size, GROWTH)
+        density.metric = Metric(state.centre, state.root, state.log_knees, growths)
         position, last = density.position(), state.position
         # So a chain goes on with the same bits, whether or not it has been through a point.
         is_last = last.shape == position.shape and abs(position - last).max() < 1e-8
@@ -138,10 +144,9 @@ class Walker:
         self._place, accepted, chance = follow(
             rng, self.density, self._place, durations, state.step
         )
-        if not math.isnan(chance):
-            change = step_change(chance, WANTED_ACCEPTANCE, state.step_updates)
-            state.step = min(max(state.step * math.exp(change), 1e-4), LARGEST_STEP)
-            state.step_updates += 1
+        change = step_change(chance, WANTED_ACCEPTANCE, state.step_updates)
+        state.step = min(max(state.step * math.exp(change), 1e-4), LARGEST_STEP)
+        state.step_updates += 1
         self._learn(state, start)
         return accepted
 
@@ -184,6 +189,9 @@ class Walker:
         if np.isfinite(change).all() and np.isfinite(stand_in.pull).all():
             state.curvature, state.pull, state.drag, _ = stand_in
             state.centre, state.root = state.centre + state.root @ mean[:size], state.root @ change
+        reach = ZERO_IN_REACH * np.linalg.norm(state.root, axis=1)
+        if np.any((state.centre < reach) & ~np.isnan(state.log_knees)):
+            state.sweeps = max(state.sweeps, 3)
         # Where groups share rows, v is wider than a standard normal, and takes longer to cross.
         variances = window.noise[1] / window.seen - (window.noise[0] / window.seen) ** 2
         by_chance = (1.0 + math.sqrt(2.0 * math.log(len(variances) + 1) / window.seen)) ** 2

@@ -9,14 +9,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import overload
+from numba.extending import overload, register_jitable
 
 from pymc_corrmh.moves.effects.density import Density, evaluate
 from pymc_corrmh.numerics.jit import kernel
 
 MOST_STEPS = 200
-# This share of trajectories takes steps a quarter as long, to get in and out of narrow places.
-CAREFUL_SHARE = 0.1
+# A trajectory with less chance than this has met a narrow place. If rejected, it is tried again
+# with steps this many times shorter (delayed rejection: Modi, Barnett and Carpenter 2024).
+POOR_CHANCE = 0.4
+FINER = 3
 
 
 class Place(NamedTuple):
@@ -30,54 +32,64 @@ def follow(
 ) -> tuple[Place, int, float]:
     """Offer one trajectory of about each duration, and leave `density.work` where they end.
 
-    Also returns how many were accepted, and the chance of the last, or NaN if that was careful.
+    Also returns how many were accepted, and the chance that the last had at its first try.
     """
     count = len(durations)
     noise = rng.random((count, 3)), rng.standard_normal((count, len(place.position)))
     if density.rest is None:
-        found = _follow_compiled(density.arrays, *place, durations, step, *noise)
-    else:
-        found = _follow(density, *place, durations, step, *noise)
-    return Place(*found[:3]), found[3], found[4]
+        return _follow_compiled(density.arrays, place, durations, step, *noise)
+    return _follow(density, place, durations, step, *noise)
 
 
 def _follow(
     density: Any,
-    position: np.ndarray,
-    gradient: np.ndarray,
-    height: float,
+    place: Place,
     durations: np.ndarray,
     longest_step: float,
     uniforms: np.ndarray,
     momenta: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, float, int, float]:
-    accepted, chance, is_careful, has_moved = 0, 0.0, False, True
+) -> tuple[Place, int, float]:
+    accepted, chance, is_described = 0, 0.0, True
     for i in range(durations.size):
-        duration, momentum = durations[i] * (0.85 + 0.5 * uniforms[i, 0]), momenta[i]
-        is_careful = uniforms[i, 1] < CAREFUL_SHARE
-        steps = min(MOST_STEPS, math.ceil(duration / longest_step) * (4 if is_careful else 1))
+        duration = durations[i] * (0.85 + 0.5 * uniforms[i, 0])
+        steps = min(MOST_STEPS, math.ceil(duration / longest_step))
         step = min(duration / steps, longest_step)
-        end, slope, new_height = position.copy(), gradient.copy(), -math.inf
-        gain = _kinetic_energy(momentum) - height
-        for taken in range(1, steps + 1):
-            if not _kick_and_turn(end, momentum, slope, step / (2 if taken == 1 else 1), step):
-                new_height = -math.inf
-                break
-            new_height = _height(density, end, slope, taken == steps)
-        else:
-            _kick_and_turn(end, momentum, slope, 0.5 * step, 0.0)
-        gain += new_height - _kinetic_energy(momentum)
-        is_valid = math.isfinite(new_height) and not math.isnan(gain)
-        chance = math.exp(min(gain, 0.0)) if is_valid else 0.0
-        has_moved = uniforms[i, 2] < chance
-        if has_moved:
-            position, gradient, height, accepted = end, slope, new_height, accepted + 1
-    if not has_moved:
-        _height(density, position, gradient.copy(), has_moved)
-    return position, gradient, height, accepted, math.nan if is_careful else chance
+        end, _, gain = _glide(density, place, momenta[i], step, steps)
+        chance = math.exp(min(gain, 0.0))
+        is_described = is_accepted = uniforms[i, 1] < chance
+        if not is_accepted and chance < POOR_CHANCE:
+            end, momentum, gain = _glide(density, place, momenta[i], step / FINER, steps * FINER)
+            needed = uniforms[i, 2] * (1.0 - chance)
+            if needed < math.exp(min(gain, 0.0)):
+                # From the end, a first try on the way back must fail in the same manner.
+                back = math.exp(min(_glide(density, end, momentum, -step, steps)[2], 0.0))
+                is_accepted = back < POOR_CHANCE and needed < math.exp(min(gain, 9.0)) * (1 - back)
+        if is_accepted:
+            place, accepted = end, accepted + 1
+    if not is_described:
+        _height(density, place.position, place.gradient.copy(), is_described)
+    return place, accepted, chance
 
 
 _follow_compiled = kernel(_follow)
+
+
+@register_jitable(inline="always")
+def _glide(
+    density: Any, start: Place, push: np.ndarray, step: float, steps: int
+) -> tuple[Place, np.ndarray, float]:
+    """The end of a trajectory, its momentum, and the fall in energy."""
+    position, gradient, momentum = start.position.copy(), start.gradient.copy(), push.copy()
+    height = -math.inf
+    for taken in range(1, steps + 1):
+        if not _kick_and_turn(position, momentum, gradient, step / (2 if taken == 1 else 1), step):
+            height = -math.inf
+            break
+        height = _height(density, position, gradient, taken == steps)
+    _kick_and_turn(position, momentum, gradient, 0.5 * step, 0.0)
+    gain = height - start.height + _kinetic_energy(push) - _kinetic_energy(momentum)
+    is_valid = math.isfinite(height) and not math.isnan(gain)
+    return Place(position, gradient, height), momentum, gain if is_valid else -math.inf
 
 
 def _height(density: Any, position: Any, gradient: Any, wanted: Any) -> float:
