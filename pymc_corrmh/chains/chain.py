@@ -31,7 +31,7 @@ def warm_up(plan: Plan) -> None:
         nudged = plan.reader.nudged({name: start[name] for name in block.latent})
         block.warm_up(rng, start | nudged)
     outcome = Outcome(Report(np.ones((1, 1)), np.ones((1, 1))), np.eye(2)[None], np.ones((1, 2)))
-    stalls.record(stalls.new_tally(1, 2), outcome, "", None, None)
+    stalls.record(stalls.new_tally(1, 2), outcome, 1, "", None, None)
 
 
 class Chain:
@@ -52,7 +52,7 @@ class Chain:
         self, rng: np.random.Generator, tuning: bool, point: Point
     ) -> tuple[dict[str, Report], str]:
         """Replace entries of `point` by a new draw. Return each matrix's report, and any advice."""
-        reports, advice = {}, ""
+        reports, advice = dict[str, Report](), list[str]()
         for i, block in enumerate(self.plan.blocks):
             if self.waits_left[i]:
                 self.waits_left[i] = self.waits_left[i] - 1 if self._is_unmoved(block, point) else 0
@@ -65,14 +65,33 @@ class Chain:
                     rng, self.states[i], tuning and self._adapt, self._position
                 )
                 block.store(self._position, point)
-            for variable, outcome in zip(block.matrices, outcomes, strict=True):
-                if variable.n > 1:
-                    reports[name := variable.name] = outcome.report
-                    given = self.tallies[name], outcome, name, self._draws, block.obstacle
-                    if not tuning and (text := stalls.record(*given)):
-                        advice = f"{advice} {text}".strip()
+            advice += self._tally(block, outcomes, reports, 0 if tuning else 1)
         self._position = self._position if self._keeps_position else None
-        return reports, advice
+        return reports, " ".join(advice)
+
+    def draw_many(
+        self, rng: np.random.Generator, most: int
+    ) -> tuple[Point, dict[str, Report], str] | None:
+        """Up to `most` draws after tuning, stacked; or None if they must be made one by one."""
+        block, state, reports = self.plan.blocks[0], self.states[0], dict[str, Report]()
+        if self._position is None or not block.draws_in_batches(state, self._position):
+            return None
+        count = min(most, *map(stalls.draws_until_check, self.tallies.values()))
+        values, outcomes = block.advance_many(rng, state, self._position, count)
+        return values, reports, " ".join(self._tally(block, outcomes, reports, count))
+
+    def _tally(
+        self, block: Block, outcomes: list[Outcome], reports: dict[str, Report], count: int
+    ) -> list[str]:
+        """Fill in `reports`, watch `count` draws, and return any advice."""
+        advice = []
+        for variable, outcome in zip(block.matrices, outcomes, strict=True):
+            if variable.n > 1:
+                reports[name := variable.name] = outcome.report
+                given = self.tallies[name], outcome, count, name, self._draws, block.obstacle
+                if count and (text := stalls.record(*given)):
+                    advice.append(text)
+        return advice
 
     def _is_unmoved(self, block: Block, point: Point) -> bool:
         """Whether a latent variable is at PyMC's start, or has the ties that only a start has.

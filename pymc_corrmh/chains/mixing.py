@@ -18,20 +18,21 @@ class History:
     thinning: int = 1
 
 
-def record(history: History, outcome: Outcome, draws: int) -> None:
-    """Keep draw number `draws`, if the thinning lets it through."""
-    if draws % history.thinning:
+def record(history: History, outcome: Outcome, before: int, count: int) -> None:
+    """Keep what the thinning lets through of `count` draws, which follow `before` others."""
+    if before // history.thinning == (before + count) // history.thinning:
         return
-    factors, scales = outcome.factors, outcome.scales.ravel()
-    below = factors[:, np.tri(factors.shape[-1], k=-1, dtype=bool)].ravel()
-    row = np.concatenate([x[:: -max(1, len(x) // WATCHED)] for x in (below, scales)])
-    if history.values.shape != (KEPT, len(row)):
-        history.values, history.count = np.zeros((KEPT, len(row))), 0
-    history.values[history.count] = row
-    history.count += 1
-    if history.count == KEPT:
-        history.values[: KEPT // 2] = history.values[1::2]
-        history.count, history.thinning = KEPT // 2, 2 * history.thinning
+    below = outcome.factors[:, np.tri(outcome.factors.shape[-1], k=-1, dtype=bool)]
+    parts = below.reshape(count, -1), outcome.scales.reshape(count, -1)
+    rows = np.concatenate([x[:, :: -max(1, x.shape[1] // WATCHED)] for x in parts], axis=1)
+    if history.values.shape != (KEPT, rows.shape[1]):
+        history.values, history.count = np.zeros((KEPT, rows.shape[1])), 0
+    for i in (i for i in range(count) if (before + i + 1) % history.thinning == 0):
+        history.values[history.count] = rows[i]
+        history.count += 1
+        if history.count == KEPT:
+            history.values[: KEPT // 2] = history.values[1::2]
+            history.count, history.thinning = KEPT // 2, 2 * history.thinning
 
 
 def least_effective_size(history: History) -> float:

@@ -34,27 +34,39 @@ def new_tally(count: int, n: int) -> Tally:
 
 
 @kernel
-def _add_draw(sums: np.ndarray, accept: np.ndarray, before: np.ndarray, after: np.ndarray) -> None:
-    for b in range(len(before)):
+def _add_draws(sums: np.ndarray, accept: np.ndarray, before: np.ndarray, after: np.ndarray) -> None:
+    """`accept` and `after` hold the matrices of one draw after those of another."""
+    for i in range(len(after)):
+        b = i % len(before)
         for k in range(1, before.shape[1]):
             squared_travel = 0.0
             for j in range(k + 1):
-                squared_travel += (after[b, k, j] - before[b, k, j]) ** 2
-                before[b, k, j] = after[b, k, j]
+                squared_travel += (after[i, k, j] - before[b, k, j]) ** 2
+                before[b, k, j] = after[i, k, j]
             sums[0, b, k - 1] += squared_travel > ROUNDING**2
-            sums[1, b, k - 1] += accept[b, k - 1]
+            sums[1, b, k - 1] += accept[i, k - 1]
             sums[2, b, k - 1] += squared_travel
 
 
+def draws_until_check(tally: Tally) -> int:
+    """The most that may be recorded at once."""
+    return FIRST_CHECK - tally.draws % FIRST_CHECK
+
+
 def record(
-    tally: Tally, outcome: Outcome, name: str, last_draw: int | None, obstacle: str | None
+    tally: Tally,
+    outcome: Outcome,
+    count: int,
+    name: str,
+    last_draw: int | None,
+    obstacle: str | None,
 ) -> str | None:
-    """Count one draw. Return advice, at most once a chain, if it has stalled."""
+    """Count `count` draws. Return advice, at most once a chain, if it has stalled."""
     if tally.previous[0, 0, 0] == 0.0:
-        tally.previous[...] = outcome.factors
-    _add_draw(tally.sums, outcome.report.accept, tally.previous, outcome.factors)
-    tally.draws = draws = tally.draws + 1
-    mixing.record(tally.history, outcome, draws)
+        tally.previous[...] = outcome.factors[: len(tally.previous)]
+    _add_draws(tally.sums, outcome.report.accept, tally.previous, outcome.factors)
+    mixing.record(tally.history, outcome, tally.draws, count)
+    tally.draws = draws = tally.draws + count
     checks, rest = divmod(draws, FIRST_CHECK)
     due = (rest == 0 and checks.bit_count() == 1) or (draws == last_draw and draws >= FEWEST_DRAWS)
     if not due or tally.warned:
@@ -63,7 +75,7 @@ def record(
     moves, accept, squared_travel = tally.sums
     rejected = moves < RARELY * draws
     crawling = (accept > ALWAYS * draws) & (squared_travel < SHORT_WAY**2)
-    crawling &= outcome.report.sigma < SHORT_WAY
+    crawling &= outcome.report.sigma[-len(moves) :] < SHORT_WAY
     if not (rejected | crawling).any():
         advice = mixing.advice(tally.history, name, draws, obstacle)
         tally.warned = advice is not None

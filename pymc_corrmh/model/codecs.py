@@ -21,7 +21,7 @@ class Codec(ABC):
 
     @abstractmethod
     def encode(self, factors: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        """The value's entries, in any shape."""
+        """A new array of the value's entries, in any shape."""
 
     def decode(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Factors and scales. Scales are 1 unless the variable holds its own."""
@@ -85,7 +85,7 @@ class UpperTriangle(Matrix):
         return super().rows(above + above.T + np.eye(self.n))
 
     def encode(self, factors: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        entries = super().encode(factors, scales)[0][self._above]
+        entries = super().encode(factors, scales)[:, *self._above]
         return 2.0 * np.arctanh(entries) if self._transformed else entries
 
 
@@ -111,7 +111,7 @@ class PackedCovariance(Codec):
 
     def __init__(self, batch: tuple[int, ...], n: int, transformed: bool) -> None:
         super().__init__(batch, n)
-        self._below = np.tril_indices(n)
+        self._below, self._flat = np.tril_indices(n), np.flatnonzero(np.tri(n))
         self._logged = np.flatnonzero(transformed & (self._below[0] == self._below[1]))
 
     def rows(self, value: np.ndarray) -> np.ndarray:
@@ -124,8 +124,8 @@ class PackedCovariance(Codec):
         return self._split(value)
 
     def encode(self, factors: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        entries = (scales[0, :, None] * factors[0])[self._below]
-        entries[self._logged] = np.log(entries[self._logged])
+        entries = (scales[:, :, None] * factors).reshape(len(factors), -1).take(self._flat, axis=1)
+        entries[:, self._logged] = np.log(entries.take(self._logged, axis=1))
         return entries
 
 

@@ -137,7 +137,13 @@ class CorrelationVariable:
             )
         return factors, scales
 
-    def encode(self, factors: np.ndarray, scales: np.ndarray | None) -> np.ndarray:
-        """The value to put in the point. Only a variable that holds scales needs them."""
+    def encode(
+        self, factors: np.ndarray, scales: np.ndarray | None, draws: tuple[int, ...] = ()
+    ) -> np.ndarray:
+        """The value to put in the point. Only a variable that holds scales needs them.
+
+        For a variable of one matrix, the stack may be of `draws` instead.
+        """
         scales = np.ones(factors.shape[:2]) if scales is None else scales
-        return self.codec.encode(factors, scales).reshape(self._shape).astype(self.value.dtype)
+        value = self.codec.encode(factors, scales)
+        return value.reshape(draws + self._shape).astype(self.value.dtype, copy=False)

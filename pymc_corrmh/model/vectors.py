@@ -130,6 +130,9 @@ class FreeVectors:
         table[self.rows] = self._prior(point)
         return codec
 
-    def write(self, point: Point, stack: np.ndarray, codec: Bounded) -> None:
-        value = codec.encode(stack.take(self._places))
-        point[self.value.name] = value.reshape(self._shape).astype(self.value.dtype)
+    def write(
+        self, point: Point, stack: np.ndarray, codec: Bounded, draws: tuple[int, ...] = ()
+    ) -> None:
+        """`draws` is the shape of any leading axes, of `stack` and of what is written."""
+        value = codec.encode(stack.reshape(*draws, -1).take(self._places, axis=-1))
+        point[self.value.name] = value.reshape(draws + self._shape).astype(self.value.dtype)

@@ -1,4 +1,4 @@
-"""Overrelaxation (Adler 1981) of a variance, corrected by Metropolis-Hastings.
+"""Overrelaxation (Adler 1981) in one dimension, corrected by Metropolis-Hastings.
 
 A draw that leans to the far side of the mean cancels part of the last draw's error.
 """
@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_corrmh.numerics.jit import inner_kernel
+from pymc_corrmh.numerics.jit import inlined, inner_kernel
 from pymc_corrmh.numerics.slice_sampling import slice_sampler
 from pymc_corrmh.numerics.sphere import accepts
 
@@ -16,6 +16,18 @@ from pymc_corrmh.numerics.sphere import accepts
 SLICE_SHARE = 0.05
 # The fit is trusted if its centre is within this many expected sds of the expected one.
 FARTHEST = 10.0
+NEWTON_STEPS = 6
+
+
+@inlined
+def _lean(
+    rng: np.random.Generator, old: float, centre: float, sd: float, overrelaxation: float
+) -> tuple[float, float]:
+    """A proposal that is reversible for this normal law, and its Hastings term."""
+    start = (old - centre) / sd
+    fresh = math.sqrt(1.0 - overrelaxation * overrelaxation) * rng.standard_normal()
+    end = fresh - overrelaxation * start
+    return centre + sd * end, 0.5 * (end * end - start * start)
 
 
 def variance_sampler(log_density: Callable[[float, tuple], float]) -> Callable[..., float]:
@@ -41,15 +53,43 @@ def variance_sampler(log_density: Callable[[float, tuple], float]) -> Callable[.
             bend, slope = 2.0 * middle - left - right, 0.5 * (right - left)
             if 0.5 < bend < 2.0 and abs(slope) < FARTHEST * bend:
                 centre, sd = 1.0 + width * slope / bend, width / math.sqrt(bend)
-                start = (old - centre) / sd
-                end = (
-                    math.sqrt(1.0 - overrelaxation * overrelaxation) * rng.standard_normal()
-                    - overrelaxation * start
-                )
-                new, hastings = centre + sd * end, 0.5 * (end * end - start * start)
+                new, hastings = _lean(rng, old, centre, sd, overrelaxation)
                 if new > 0.0 and accepts(rng, height(new) - height(old) + hastings):
                     return 3.0 * math.log(old / new)
                 return 0.0
         return draw_by_slice(rng, 6.0 / math.sqrt(rows + 2.0), 20, arguments)
+
+    return inner_kernel(update, over=log_density)
+
+
+def inverse_root_sampler(log_density: Callable[[float, tuple], float]) -> Callable[..., float]:
+    """As `variance_sampler`, for a number whose inverse square root is nearly normal.
+
+    Its peak is sought from `anchor`: the log of the factor that leads to some value which is the
+    same wherever the chain stands.
+    """
+    draw_by_slice = slice_sampler(log_density)
+
+    def update(
+        rng: np.random.Generator, anchor: float, overrelaxation: float, arguments: tuple
+    ) -> float:
+        def height(root: float) -> float:
+            return log_density(anchor - 2.0 * math.log(root), arguments) - math.log(root)
+
+        old, centre, sd = math.exp(0.5 * anchor), 1.0, 0.1
+        for _ in range(NEWTON_STEPS if rng.random() > SLICE_SHARE else 0):
+            left, right = height(centre - sd), height(centre + sd)
+            bend = 2.0 * height(centre) - left - right
+            if not 0.01 < bend < math.inf:
+                break
+            distance, sd = 0.5 * (right - left) / math.sqrt(bend), sd / math.sqrt(bend)
+            centre = min(max(centre + distance * sd, 0.5 * centre), 2.0 * centre)
+            sd = min(sd, 0.5 * centre)
+            if abs(distance) < 0.5 and 0.5 < bend < 2.0:
+                new, hastings = _lean(rng, old, centre, sd, overrelaxation)
+                if new > 0.0 and accepts(rng, height(new) - height(old) + hastings):
+                    return anchor - 2.0 * math.log(new)
+                return 0.0
+        return draw_by_slice(rng, 1.0, 10, arguments)
 
     return inner_kernel(update, over=log_density)

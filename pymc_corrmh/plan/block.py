@@ -79,6 +79,16 @@ class Block(ABC):
     def store(self, position: Any, point: Point) -> None:
         """Replace its variables' entries in `point`."""
 
+    def draws_in_batches(self, state: Any | None, position: Any) -> bool:
+        """Whether `advance_many` applies; with no `state`, whether it is expected to."""
+        return False
+
+    def advance_many(
+        self, rng: np.random.Generator, state: Any, position: Any, count: int
+    ) -> tuple[Point, list[Outcome]]:
+        """Make `count` draws after tuning, in a kernel. The results have an axis for them first."""
+        raise NotImplementedError
+
     def log_density(self, position: Any) -> float:
         """What its moves accept by, up to a constant, and but for the LKJ prior."""
         raise NotImplementedError

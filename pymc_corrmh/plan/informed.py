@@ -183,6 +183,22 @@ class InformedBlock(Block):
         for free, stack, codec in position.written:
             free.write(point, stack, codec)
 
+    def draws_in_batches(self, state: InformedState | None, position: Position) -> bool:
+        state = state or self._sampler.arrived_state()
+        return self._sampler.can_sample_many(state, position.problem)
+
+    def advance_many(
+        self, rng: np.random.Generator, state: InformedState, position: Position, count: int
+    ) -> tuple[Point, list[Outcome]]:
+        problem, variable = position.problem, self.variable
+        series, report = self._sampler.sample_many(rng, state, problem, count)
+        own = series.scales if self.reading.own_scales else position.own_scales
+        values = {variable.value.name: variable.encode(series.factors, own, (count,))}
+        for free, stack, codec in position.written:
+            drawn = series.scales if stack is problem.scales.values else series.means
+            free.write(values, drawn, codec, (count,))
+        return values, [Outcome(report, series.factors, series.scales)]
+
     def log_density(self, position: Position) -> float:
         problem = position.problem
         total = float((position.true_likelihood or problem.log_likelihood)())

@@ -1,9 +1,11 @@
 """Run one chain, and write its draws straight into the arrays of the trace."""
 
+import traceback
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
+from pymc.sampling.parallel import ParallelSamplingError
 
 from pymc_corrmh.chains.chain import Chain, statistic_shapes
 from pymc_corrmh.model.reader import Point
@@ -12,6 +14,8 @@ from pymc_corrmh.sampling.recording import Recorder
 
 # A chain looks up from its work after this many draws, to show its progress or to stop.
 GLANCE = 10
+# Whatever waits for chains shows their progress this often.
+POLL_SECONDS = 0.1
 
 
 class Job(NamedTuple):
@@ -84,27 +88,45 @@ def run_chain(
         )
         arrays["progress", "written"][index] = written = kept
 
+    made = glanced = 0
     try:
-        for draw in range(job.tune + job.draws):
-            reports, advice = chain.draw(rng, draw < job.tune, point)
+        while made < (total := job.tune + job.draws):
+            room = min(recorder.batch - (kept - written), total - made)
+            if made >= job.tune and (batch := chain.draw_many(rng, room)):
+                values, reports, advice = batch
+                count = len(values[recorder.inputs[0]])
+            else:
+                reports, advice = chain.draw(rng, made < job.tune, point)
+                values, count = point, 1
             if advice:
                 warn(advice)
-            if draw >= first_kept:
+            if made >= first_kept:
                 for name, stack in pending.items():
-                    stack[kept - written] = point[name]
+                    stack[kept - written : kept - written + count] = values[name]
                 for name, (accept, sigma) in statistics.items():
-                    accept[kept], sigma[kept] = reports[name]
-                kept += 1
+                    at, shape = slice(kept, kept + count), (count, *accept.shape[1:])
+                    accept[at], sigma[at] = (x.reshape(shape) for x in reports[name])
+                kept += count
                 if kept - written == recorder.batch:
                     write()
-            if (draw + 1) % GLANCE == 0:
-                arrays["progress", "made"][index] = draw + 1
+            made += count
+            if made - glanced >= GLANCE:
+                arrays["progress", "made"][index] = glanced = made
                 for report in reports.values():
                     arrays["progress", "accepted"][index] = report.accept.flat[-1]
                 glance()
                 if arrays["progress", "stop"][index]:
                     return
-        arrays["progress", "made"][index] = job.tune + job.draws
+        arrays["progress", "made"][index] = total
     finally:
         if kept > written:
             write()
+
+
+def describe(error: Exception) -> str:
+    """The error that is being handled, as text: not every error can be pickled."""
+    return f"{type(error).__name__}: {error}\n\n{traceback.format_exc()}"
+
+
+def chain_error(index: int, description: str) -> Exception:
+    return ParallelSamplingError(f"Chain {index} failed with: {description}", index)

@@ -1,23 +1,21 @@
-"""Run the chains of a job, here or in processes that share the trace's memory."""
+"""Run the chains of a job, here, in threads, or in processes that share the trace's memory."""
 
 import contextlib
 import mmap
 import os
 import signal
 import sys
-import traceback
 from collections.abc import Callable
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
 import cloudpickle
 import numpy as np
-from pymc.sampling.parallel import ParallelSamplingError
 
 from pymc_corrmh.chains.blas_threads import one_thread
-from pymc_corrmh.sampling.loop import Arrays, Job, run_chain
+from pymc_corrmh.sampling.loop import POLL_SECONDS, Arrays, Job, chain_error, describe, run_chain
+from pymc_corrmh.sampling.threads import run_in_threads, suits_threads
 
-POLL_SECONDS = 0.1
 # From Linux 5.14 on. Python has no name for it.
 POPULATE_WRITE = 23
 
@@ -28,9 +26,13 @@ def run_job(
     """Ctrl-C ends the chains, and returns what they have written."""
     # One thread wherever a chain runs, so that its sums are in the same order.
     with one_thread():
-        if min(cores, len(job.starts)) > 1:
+        cores = min(cores, len(job.starts))
+        if cores > 1 and not suits_threads(job):
             return _run_in_processes(job, cores, context, warn, show)
         arrays = {key: np.zeros(shape, dtype) for key, (shape, dtype) in job.layout.items()}
+        if cores > 1:
+            run_in_threads(job, cores, arrays, warn, lambda: show(arrays))
+            return arrays
         with contextlib.suppress(KeyboardInterrupt):
             for index in range(len(job.starts)):
                 run_chain(job, index, arrays, warn, lambda: show(arrays))
@@ -54,7 +56,7 @@ def _run_in_processes(
     arrays, payload = _views(job, buffers), job if forks else cloudpickle.dumps(job)
     workers: dict[Connection, Any] = {}
     try:
-        for first in range(min(cores, chains)):
+        for first in range(cores):
             ours, theirs = context.Pipe(duplex=False)
             given = payload, range(first, chains, cores), buffers, theirs
             workers[ours] = context.Process(target=_work, args=given, daemon=True)
@@ -93,8 +95,7 @@ def _listen(
             if kind == "advice":
                 warn(*content)
             elif kind == "error":
-                index, error, trace = content
-                raise ParallelSamplingError(f"Chain {index} failed with: {error}\n\n{trace}", index)
+                raise chain_error(*content)
             else:
                 listening.remove(connection)
         show()
@@ -135,6 +136,4 @@ def _work(payload: Job | bytes, indices: range, buffers: dict, connection: Conne
                     )
         connection.send(("done",))
     except Exception as error:
-        connection.send(
-            ("error", index, f"{type(error).__name__}: {error}", traceback.format_exc())
-        )
+        connection.send(("error", index, describe(error)))

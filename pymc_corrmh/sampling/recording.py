@@ -69,8 +69,8 @@ class Recorder:
         self.layout = {
             name: (x.shape[1:], x.dtype) for name, x in zip(self.names, outputs, strict=True)
         }
-        size = sum(x.nbytes for x in (*outputs, *example))
-        self.batch = int(np.clip(MOST_BYTES // size, 1, MOST_DRAWS))
+        self.bytes_a_draw = sum(x.nbytes for x in (*outputs, *example))
+        self.batch = int(np.clip(MOST_BYTES // self.bytes_a_draw, 1, MOST_DRAWS))
 
 
 def _vectorised(

@@ -36,7 +36,10 @@ def arrive(density: Density, fitter: StandInFitter, start: np.ndarray) -> bool:
     position, gradient = np.zeros((2, size + len(work.z)))
 
     def whiten_by(stand_in: StandIn, centre: np.ndarray, root: np.ndarray) -> None:
-        density.stand_in, density.metric = stand_in, Metric(centre, root, *np.full((2, size), np.nan))
+        density.stand_in, density.metric = (
+            stand_in,
+            Metric(centre, root, *np.full((2, size), np.nan)),
+        )
 
     candidates = []
     for centre in (start, np.where(is_linear, 0.0, start)):

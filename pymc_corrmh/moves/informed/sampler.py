@@ -10,10 +10,12 @@ import numpy as np
 
 from pymc_corrmh.moves.base import Report, step_change
 from pymc_corrmh.moves.informed import last_row, leap, mean, regression, scales, steady, trajectory
+from pymc_corrmh.moves.informed.steady_weights import reweigh
 from pymc_corrmh.moves.informed.strata import Stratum, Summary, draw_weights, scatter_root
 from pymc_corrmh.moves.informed.surrogate import Vectors
 from pymc_corrmh.moves.informed.tails import Tails
 from pymc_corrmh.numerics.linalg import rank
+from pymc_corrmh.numerics.priors import COLUMNS
 
 # For this many tuning sweeps the chain counts as far from the posterior, and every move runs.
 ARRIVAL = 30
@@ -23,6 +25,9 @@ AMPLE_ROWS = 2.5
 AMPLE_SIGMA = 0.2
 # Overrelaxing by this much doubles the ESS of posterior means, and costs a fifth of that of sds.
 OVERRELAXATION = 1 / 3
+# The weights of Student-t data remember the last draw, which takes back part of it.
+HEAVY_OVERRELAXATION = 0.45
+NO_PRIOR = np.zeros((0, COLUMNS))
 
 
 class Problem(NamedTuple):
@@ -79,10 +84,23 @@ class InformedSampler:
         )
 
     def warm_up(self, rng: np.random.Generator, problem: Problem) -> None:
-        """Compile the kernel that runs only after tuning, if it will."""
-        state = replace(self.new_state(), sweeps_tuned=ARRIVAL)
+        """Compile the kernels that run only after the first sweeps, if they will."""
+        state = self.arrived_state()
         if self._is_steady(state, problem):
-            self._steady_draw(rng, state, problem)
+            self._steady_draws(rng, state, problem, 1)
+
+    def arrived_state(self) -> InformedState:
+        return replace(self.new_state(), sweeps_tuned=ARRIVAL)
+
+    def can_sample_many(self, state: InformedState, problem: Problem) -> bool:
+        return self._is_steady(state, problem) and problem.strata[0].nu is None
+
+    def sample_many(
+        self, rng: np.random.Generator, state: InformedState, problem: Problem, count: int
+    ) -> tuple[steady.Series, Report]:
+        """The draws that `sample` would make after tuning, if `can_sample_many`."""
+        series = self._steady_draws(rng, state, problem, count)
+        return series, Report(series.accepted, np.minimum(state.sigma, 1.0).repeat(count, axis=0))
 
     def sample(
         self, rng: np.random.Generator, state: InformedState, tuning: bool, problem: Problem
@@ -90,8 +108,12 @@ class InformedSampler:
         """Make one draw."""
         if problem.ranks and _is_degenerate(problem):
             return Report(np.zeros_like(state.sigma), np.full_like(state.sigma, np.nan))
-        if not tuning and self._is_steady(state, problem):
-            return self._steady_draw(rng, state, problem)
+        if self._is_steady(state, problem):
+            [series, report] = self.sample_many(rng, state, problem, 1)
+            if tuning:
+                _tune_sigma(state, 0, series.accepted[0])
+                state.sweeps_tuned += 1
+            return report
         _approximate_priors(rng, state, tuning, problem)
         accepted, sigma = np.zeros_like(state.sigma), np.empty_like(state.sigma)
         for _ in range(self.sweeps):
@@ -121,12 +143,13 @@ class InformedSampler:
         return is_tuned and rows >= AMPLE_ROWS * self.n + 10 and sigma.min() >= AMPLE_SIGMA
 
     def _is_steady(self, state: InformedState, problem: Problem) -> bool:
-        """Whether a draw is one sweep on one normal stratum, with an exact draw of its mean."""
+        """Whether a draw is one sweep on one stratum, with an exact draw of its mean."""
         if not (self.free_scales and self.count == self.sweeps == len(problem.strata) == 1):
             return False
         [stratum], means = problem.strata, problem.means
         return (
             stratum.is_plain
+            and all(stratum in tails.strata and tails.is_positive for tails in problem.tails)
             and problem.scales.is_exact
             and means.is_exact
             and len(means.values) == (stratum.slot is not None)
@@ -134,14 +157,23 @@ class InformedSampler:
             and self._is_ample(state, stratum.rows, state.sigma)
         )
 
-    def _steady_draw(
-        self, rng: np.random.Generator, state: InformedState, problem: Problem
-    ) -> Report:
+    def _steady_draws(
+        self, rng: np.random.Generator, state: InformedState, problem: Problem, count: int
+    ) -> steady.Series:
         [stratum], free, means = problem.strata, problem.scales, problem.means
-        arrays = problem.factors[0], free.values[0], free.table[0], means.values, means.table
-        data = stratum.summary, stratum.rows, problem.etas[0]
-        accepted = steady.sweep(rng, *arrays, *data, state.sigma[0], OVERRELAXATION, False)
-        return Report(accepted[None], np.minimum(state.sigma, 1.0))
+        arrays = problem.factors[0], free.values[0], free.table[0]
+        if stratum.nu is None:
+            summary, overrelaxation = stratum.summary, OVERRELAXATION
+        else:
+            overrelaxation, tails = HEAVY_OVERRELAXATION, problem.tails
+            prior = (float(tails[0].shift), tails[0].table) if tails else (0.0, NO_PRIOR)
+            data = stratum.mean(means.values), stratum.columns, stratum.nu[0]
+            summary, nu = reweigh(rng, *arrays, *data, *prior, overrelaxation)
+            for its in tails:
+                its.value[0] = nu - its.shift
+                its.share()
+        given = means.values, means.table, summary, stratum.rows, problem.etas[0], state.sigma[0]
+        return steady.sweeps(rng, *arrays, *given, overrelaxation, count)
 
     def _overrelaxation(self, state: InformedState) -> float:
         """How far to overrelax. A second sweep would undo it."""
@@ -214,7 +246,7 @@ class InformedSampler:
         if not self.free_scales:
             return self._keep_scales(rng, state, tuning, problem, matrix, root, rows)
 
-        tuned, sigma = state.sweeps_tuned, state.sigma[matrix].copy()
+        sigma = state.sigma[matrix].copy()
         exact = free.is_exact
         if not (free.log_density is None and self._is_ample(state, rows, sigma)):
             for columns in free.column_batches():
@@ -246,8 +278,7 @@ class InformedSampler:
         if rows < self.n:
             return report
         if tuning:
-            proposed = sigma * np.exp(step_change(accepted, 0.5, tuned))
-            state.sigma[matrix] = proposed.clip(0.01, 2.0)
+            _tune_sigma(state, matrix, accepted)
         return accepted * kept, np.minimum(sigma, 1.0)
 
     def _keep_scales(
@@ -290,6 +321,11 @@ class InformedSampler:
             change = step_change(accepted, 0.75, tuned)
             state.step[matrix] = min(max(step * math.exp(0.5 * change), 1e-3), 1.0)
         return float(kept), step
+
+
+def _tune_sigma(state: InformedState, matrix: int, accepted: np.ndarray) -> None:
+    proposed = state.sigma[matrix] * np.exp(step_change(accepted, 0.5, state.sweeps_tuned))
+    state.sigma[matrix] = proposed.clip(0.01, 2.0)
 
 
 def _is_degenerate(problem: Problem) -> bool:

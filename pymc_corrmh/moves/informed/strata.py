@@ -58,13 +58,12 @@ class Stratum:
 
     @cached_property
     def is_plain(self) -> bool:
-        """Whether it is normal, finite, and in the units of the scales."""
-        return self.nu is None and bool(
-            np.all(self.units == 1) and np.isfinite(self.summary.root[-1, -1])
-        )
+        """Whether it is finite, in the units of the scales, and has at most one nu."""
+        has_one_nu = self.nu is None or np.all(self.nu == self.nu[:1])
+        return bool(has_one_nu and np.all(self.units == 1) and np.isfinite(self.columns).all())
 
     def weighted(self, weights: np.ndarray) -> Summary:
-        return Summary(*_summarise(self.columns, weights))
+        return summarise(self.columns, weights)
 
     def mean(self, means: np.ndarray) -> np.ndarray:
         return np.zeros(len(self.units)) if self.slot is None else means[self.slot]
@@ -76,8 +75,8 @@ class Stratum:
         """Squared Mahalanobis distances: one for each observation, or just their sum if normal."""
         if self.nu is None:
             residuals = residual_columns(*self.summary, mean, np.ones(len(mean)))
-            return _squared_lengths(chol, residuals).sum(keepdims=True)
-        return _squared_lengths(chol, self.columns - mean[:, None])
+            return squared_lengths(chol, residuals).sum(keepdims=True)
+        return squared_lengths(chol, self.columns - mean[:, None])
 
     def log_likelihood(self, factors: np.ndarray, scales: np.ndarray, means: np.ndarray) -> float:
         chol, nu, n = self.chol(factors, scales), self.nu, len(self.units)
@@ -108,7 +107,7 @@ def scatter_root(
 
 
 @kernel
-def _summarise(columns: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+def summarise(columns: np.ndarray, weights: np.ndarray) -> Summary:
     n, rows = columns.shape
     total, multipliers = 0.0, np.empty(rows)
     for i in range(rows):
@@ -122,7 +121,7 @@ def _summarise(columns: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndar
         centre[j] = average = average / total
         for i in range(rows):
             centred[j, i] = multipliers[i] * (columns[j, i] - average)
-    return total, centre, gram_root(centred)
+    return Summary(total, centre, gram_root(centred))
 
 
 @kernel
@@ -140,7 +139,7 @@ def residual_columns(
 
 
 @kernel
-def _squared_lengths(chol: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def squared_lengths(chol: np.ndarray, columns: np.ndarray) -> np.ndarray:
     white = solve_lower(chol, columns)
     out = np.zeros(white.shape[1])
     for j in range(white.shape[0]):

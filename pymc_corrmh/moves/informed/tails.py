@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_corrmh.moves.informed.strata import Stratum
 from pymc_corrmh.numerics.jit import kernel
-from pymc_corrmh.numerics.priors import log_prior
+from pymc_corrmh.numerics.priors import LOWER, log_prior
 from pymc_corrmh.numerics.slice_sampling import slice_sampler
 
 
@@ -19,6 +19,11 @@ class Tails(NamedTuple):
     table: np.ndarray
     shift: float
     strata: Sequence[Stratum]
+
+    @property
+    def is_positive(self) -> bool:
+        """Whether nu stays above `shift`, and that is not negative."""
+        return self.table[0, LOWER] >= 0.0 and self.shift >= 0.0
 
     def share(self) -> None:
         """Hand the strata their nu."""
@@ -37,19 +42,23 @@ class Tails(NamedTuple):
 
 
 @kernel
+def log_likelihood(distances: np.ndarray, shrink: float, nu: float, n: int) -> float:
+    """Of rows at these squared distances times `shrink`, but for the determinant."""
+    logs, product, unit = 0.0, 1.0, shrink / nu
+    for distance in distances:
+        product *= 1.0 + distance * unit
+        if product > 1e100:  # One logarithm for many observations.
+            logs, product = logs + math.log(product), 1.0
+    constant = math.lgamma(0.5 * (nu + n)) - math.lgamma(0.5 * nu) - 0.5 * n * math.log(nu)
+    return distances.size * constant - 0.5 * (nu + n) * (logs + math.log(product))
+
+
+@kernel
 def _log_density(log_stretch: float, arguments: tuple) -> float:
     start, shift, table, distances, n = arguments
     nu = start * math.exp(log_stretch)
     total = log_stretch + log_prior(table, 0, nu - shift)
-    if total == -math.inf:
-        return total
-    logs, product = 0.0, 1.0
-    for distance in distances:
-        product *= 1.0 + distance / nu
-        if product > 1e100:  # One logarithm for many observations.
-            logs, product = logs + math.log(product), 1.0
-    constant = math.lgamma(0.5 * (nu + n)) - math.lgamma(0.5 * nu) - 0.5 * n * math.log(nu)
-    return total + distances.size * constant - 0.5 * (nu + n) * (logs + math.log(product))
+    return total if total == -math.inf else total + log_likelihood(distances, 1.0, nu, n)
 
 
 _draw_log_stretch = slice_sampler(_log_density)
