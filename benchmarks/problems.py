@@ -46,7 +46,7 @@ def build(case, kind, y=None):
         elif case.endswith("-cholcov") and kind == "ours":
             sd = pm.HalfNormal.dist(2.0)
             packed = pm.LKJCholeskyCov("packed", n=n, eta=1.0, sd_dist=sd, compute_corr=False)
-            chol = pm.expand_packed_triangular(n, packed)
+            chol = pm.math.expand_packed_triangular(n, packed)
         else:
             chol = pm.HalfNormal("sd", 2, shape=n)[:, None] * factor_prior(n, kind == "ours")
         if case.endswith("-t"):

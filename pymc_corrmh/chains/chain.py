@@ -70,15 +70,17 @@ class Chain:
         return reports, " ".join(advice)
 
     def draw_many(
-        self, rng: np.random.Generator, most: int
+        self, rng: np.random.Generator, tuning: bool, most: int
     ) -> tuple[Point, dict[str, Report], str] | None:
-        """Up to `most` draws after tuning, stacked; or None if they must be made one by one."""
+        """Up to `most` draws, stacked; or None if they must be made one by one."""
         block, state, reports = self.plan.blocks[0], self.states[0], dict[str, Report]()
         if self._position is None or not block.draws_in_batches(state, self._position):
             return None
         count = min(most, *map(stalls.draws_until_check, self.tallies.values()))
-        values, outcomes = block.advance_many(rng, state, self._position, count)
-        return values, reports, " ".join(self._tally(block, outcomes, reports, count))
+        learns = tuning and self._adapt
+        values, outcomes = block.advance_many(rng, state, learns, self._position, count)
+        advice = self._tally(block, outcomes, reports, 0 if tuning else count)
+        return values, reports, " ".join(advice)
 
     def _tally(
         self, block: Block, outcomes: list[Outcome], reports: dict[str, Report], count: int

@@ -18,4 +18,8 @@ class Report(NamedTuple):
 
 def step_change(accepted: Rate, wanted: Rate | float, updates: int) -> Rate:
     """The Robbins-Monro change of a log step size, towards the `wanted` acceptance rate."""
-    return (accepted - wanted) * (1.0 + updates / 5.0) ** -0.6
+    return (accepted - wanted) * gain(updates)
+
+
+def gain(updates: Rate) -> Rate:
+    return (1.0 + updates / 5.0) ** -0.6

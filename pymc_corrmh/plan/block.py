@@ -84,9 +84,9 @@ class Block(ABC):
         return False
 
     def advance_many(
-        self, rng: np.random.Generator, state: Any, position: Any, count: int
+        self, rng: np.random.Generator, state: Any, tuning: bool, position: Any, count: int
     ) -> tuple[Point, list[Outcome]]:
-        """Make `count` draws after tuning, in a kernel. The results have an axis for them first."""
+        """Make up to `count` draws in a kernel. The results have an axis for them first."""
         raise NotImplementedError
 
     def log_density(self, position: Any) -> float:

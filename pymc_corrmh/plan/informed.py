@@ -14,6 +14,7 @@ from pymc_corrmh.model.observations import Use, strata_of
 from pymc_corrmh.model.parameters import VectorParameter
 from pymc_corrmh.model.reader import ModelReader, Point, PointFunction, bound
 from pymc_corrmh.model.vectors import FreeVectors, has_closed_form, own_scale_table
+from pymc_corrmh.moves.base import Report
 from pymc_corrmh.moves.informed.correction import Correction
 from pymc_corrmh.moves.informed.sampler import InformedSampler, InformedState, Problem
 from pymc_corrmh.moves.informed.strata import Stratum
@@ -188,16 +189,24 @@ class InformedBlock(Block):
         return self._sampler.can_sample_many(state, position.problem)
 
     def advance_many(
-        self, rng: np.random.Generator, state: InformedState, position: Position, count: int
+        self,
+        rng: np.random.Generator,
+        state: InformedState,
+        tuning: bool,
+        position: Position,
+        count: int,
     ) -> tuple[Point, list[Outcome]]:
         problem, variable = position.problem, self.variable
-        series, report = self._sampler.sample_many(rng, state, problem, count)
+        series = self._sampler.sample_many(rng, state, tuning, problem, count)
+        count = len(series.factors)
         own = series.scales if self.reading.own_scales else position.own_scales
         values = {variable.value.name: variable.encode(series.factors, own, (count,))}
         for free, stack, codec in position.written:
             drawn = series.scales if stack is problem.scales.values else series.means
             free.write(values, drawn, codec, (count,))
-        return values, [Outcome(report, series.factors, series.scales)]
+        return values, [
+            Outcome(Report(series.accepted, series.sigma), series.factors, series.scales)
+        ]
 
     def log_density(self, position: Position) -> float:
         problem = position.problem

@@ -5,6 +5,7 @@ from difflib import get_close_matches
 from typing import Any
 
 import pymc as pm
+from pymc.step_methods import STEP_METHODS
 
 from pymc_corrmh import _compat
 from pymc_corrmh.checks.arguments import one_of, whole_number
@@ -21,7 +22,7 @@ def _keywords(function: Any) -> set[str]:
 
 def checked(draws: Any, given: dict[str, Any]) -> dict[str, Any]:
     """The arguments, with `chains` and `cores` settled and every option of NUTS under `nuts`."""
-    own = _keywords(pm.sample) | {method.name for method in pm.STEP_METHODS}
+    own = _keywords(pm.sample) | {method.name for method in STEP_METHODS}
     of_nuts = {name for cls in pm.NUTS.__mro__[:2] for name in _keywords(cls.__init__)}
     of_nuts -= own | {"self", "vars", "rng", "blocked", "initial_point"}
     for name in sorted(given.keys() - own - of_nuts):

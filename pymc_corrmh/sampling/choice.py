@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import pymc as pm
 from pymc.sampling.mcmc import assign_step_methods
+from pymc.step_methods import STEP_METHODS
 
 from pymc_corrmh import _compat
 from pymc_corrmh.plan.block import Block
@@ -34,7 +35,7 @@ def choose(plan: Plan | str, arguments: dict[str, Any]) -> Choice:
         slow = [block for block in plan.blocks if _is_slow(plan, block)]
         if not (slow or plan.left_out):
             return Choice(None, plan.account, False)
-    methods = assign_step_methods(model, None, pm.STEP_METHODS)[1]
+    methods = assign_step_methods(model, None, STEP_METHODS)[1]
     with_gradient = {value.name for value in methods.get(pm.NUTS, ())}
     is_smooth = len(with_gradient) == len(model.value_vars)
     if not isinstance(plan, Plan):

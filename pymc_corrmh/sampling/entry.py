@@ -155,8 +155,9 @@ def _by_own_loop(job: Job, step: CholRowMetropolis, arguments: dict[str, Any]) -
     context, began = _compat.process_context(arguments), time.time()
     with bar if style else contextlib.nullcontext():
         arrays = run_job(job, arguments["cores"], context, logger.warning, show)
-        seconds = time.time() - began
         show(arrays)
+        arrays = results.with_tables(job, arrays)
+        seconds = time.time() - began
     idata = results.to_trace(job, arrays, model, seconds, arguments.get("idata_kwargs", {}))
     if arguments.get("compute_convergence_checks", True):
         results.check_convergence(idata, model, quiet)

@@ -2,6 +2,7 @@
 
 import traceback
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from pymc_corrmh.sampling.recording import Recorder
 GLANCE = 10
 # Whatever waits for chains shows their progress this often.
 POLL_SECONDS = 0.1
+ALWAYS = nullcontext()
 
 
 class Job(NamedTuple):
@@ -54,9 +56,17 @@ Arrays = Mapping[tuple[str, str], np.ndarray]
 
 
 def run_chain(
-    job: Job, index: int, arrays: Arrays, warn: Callable[[str], None], glance: Callable[[], None]
+    job: Job,
+    index: int,
+    arrays: Arrays,
+    warn: Callable[[str], None],
+    glance: Callable[[], None],
+    turn: AbstractContextManager = ALWAYS,
 ) -> None:
-    """Whatever ends the chain, the draws that it has made are written."""
+    """Whatever ends the chain, the draws that it has made are written.
+
+    It waits for its `turn` before work that is Python's, or that may not be safe in threads.
+    """
     chain, recorder = Chain(job.plan, True, job.draws, alone=True), job.recorder
     point, rng, first_kept = dict(job.starts[index]), job.rngs[index], job.first_kept
     pending = {
@@ -77,7 +87,8 @@ def run_chain(
 
     def write() -> None:
         nonlocal written
-        outputs = recorder.compute(*(stack[: kept - written] for stack in pending.values()))
+        with turn:
+            outputs = recorder.compute(*(stack[: kept - written] for stack in pending.values()))
         for name, output in zip(recorder.names, outputs, strict=True):
             arrays["posterior", name][index, written:kept] = output
         accepted = [
@@ -91,12 +102,15 @@ def run_chain(
     made = glanced = 0
     try:
         while made < (total := job.tune + job.draws):
-            room = min(recorder.batch - (kept - written), total - made)
-            if made >= job.tune and (batch := chain.draw_many(rng, room)):
+            tuning = made < job.tune
+            left = (job.tune if tuning else total) - made
+            room = min(left, recorder.batch - (kept - written))
+            if batch := chain.draw_many(rng, tuning, room):
                 values, reports, advice = batch
                 count = len(values[recorder.inputs[0]])
             else:
-                reports, advice = chain.draw(rng, made < job.tune, point)
+                with turn:
+                    reports, advice = chain.draw(rng, tuning, point)
                 values, count = point, 1
             if advice:
                 warn(advice)

@@ -14,7 +14,7 @@ import numpy as np
 
 from pymc_corrmh.chains.blas_threads import one_thread
 from pymc_corrmh.sampling.loop import POLL_SECONDS, Arrays, Job, chain_error, describe, run_chain
-from pymc_corrmh.sampling.threads import run_in_threads, suits_threads
+from pymc_corrmh.sampling.threads import run_in_threads, threads_for
 
 # From Linux 5.14 on. Python has no name for it.
 POPULATE_WRITE = 23
@@ -27,11 +27,11 @@ def run_job(
     # One thread wherever a chain runs, so that its sums are in the same order.
     with one_thread():
         cores = min(cores, len(job.starts))
-        if cores > 1 and not suits_threads(job):
+        if not (threads := 1 if cores == 1 else threads_for(job, cores)):
             return _run_in_processes(job, cores, context, warn, show)
         arrays = {key: np.zeros(shape, dtype) for key, (shape, dtype) in job.layout.items()}
-        if cores > 1:
-            run_in_threads(job, cores, arrays, warn, lambda: show(arrays))
+        if threads > 1:
+            run_in_threads(job, threads, arrays, warn, lambda: show(arrays))
             return arrays
         with contextlib.suppress(KeyboardInterrupt):
             for index in range(len(job.starts)):

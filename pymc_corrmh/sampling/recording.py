@@ -17,6 +17,7 @@ from pytensor.tensor.random.type import RandomType
 from pymc_corrmh.model.dependence import sources
 from pymc_corrmh.model.evaluation import interpreter
 from pymc_corrmh.model.reader import Point
+from pymc_corrmh.sampling.tables import as_table
 
 # A batch holds at most this many draws, and about this many bytes of the trace.
 MOST_DRAWS = 250
@@ -44,7 +45,7 @@ def is_random(graphs: Sequence[Variable]) -> bool:
 
 
 class Recorder:
-    """Maps a stack of each value variable to a stack of each of `graphs`."""
+    """Maps a stack of each value variable to a stack of each of `graphs`, or of a table's cells."""
 
     def __init__(
         self,
@@ -58,6 +59,9 @@ class Recorder:
             [value.name for value in model.value_vars],
         )
         example = [np.asarray(point[name]) for name in self.inputs]
+        by_value = dict(zip(model.value_vars, example, strict=True))
+        self.tables = {g.name: table for g in graphs if (table := as_table(g, by_value))}
+        graphs = [self.tables[g.name].cells if g.name in self.tables else g for g in graphs]
         if (function := _vectorised(model.value_vars, graphs, example)) is None:
             with model:
                 compiled = pm.compile(

@@ -15,6 +15,14 @@ from pymc_corrmh import _compat
 from pymc_corrmh.sampling.loop import Arrays, Job
 
 
+def with_tables(job: Job, arrays: Arrays) -> Arrays:
+    length = int(arrays["progress", "written"].max())
+    return dict(arrays) | {
+        ("posterior", name): table.filled(arrays["posterior", name][:, :length])
+        for name, table in job.recorder.tables.items()
+    }
+
+
 def to_trace(
     job: Job, arrays: Arrays, model: pm.Model, seconds: float, idata_kwargs: dict[str, Any]
 ) -> Any:
@@ -69,7 +77,8 @@ def _first_draws(
     job: Job, arrays: Arrays, model: pm.Model, chains: int, seconds: float
 ) -> MultiTrace:
     """A trace of the right form, with one draw after tuning, and one in it if that is kept."""
-    shapes, dtypes = ({name: pair[i] for name, pair in job.recorder.layout.items()} for i in (0, 1))
+    shapes = {name: arrays["posterior", name].shape[2:] for name in job.recorder.names}
+    dtypes = {name: arrays["posterior", name].dtype for name in shapes}
     statistics = {
         name: np.dtype((float, x.shape[2:]))
         for (group, name), x in arrays.items()

@@ -5,42 +5,39 @@ Starting processes would take longer than such chains do.
 
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from copy import copy
 from threading import Lock
-
-import numpy as np
 
 from pymc_corrmh.sampling.loop import POLL_SECONDS, Arrays, Job, chain_error, describe, run_chain
 
 # Threads take turns at computing the trace, which is slower than processes for one this large.
 MOST_BYTES_A_DRAW = 50_000
+# Chains of smaller draws are mostly Python's work, and end sooner one after another.
+LEAST_BYTES_A_DRAW = 2_000
 
 
-def suits_threads(job: Job) -> bool:
+def threads_for(job: Job, cores: int) -> int:
+    """How many suit the job: none, if it needs processes."""
     [block, *others] = job.plan.blocks
-    is_light = not others and job.recorder.bytes_a_draw <= MOST_BYTES_A_DRAW
-    return is_light and block.draws_in_batches(None, block.load(job.starts[0]))
+    if others or (size := job.recorder.bytes_a_draw) > MOST_BYTES_A_DRAW:
+        return 0
+    if not block.draws_in_batches(None, block.load(job.starts[0])):
+        return 0
+    return 1 if size < LEAST_BYTES_A_DRAW else cores
 
 
 def run_in_threads(
     job: Job, cores: int, arrays: Arrays, warn: Callable[[str], None], show: Callable[[], None]
 ) -> None:
     """Ctrl-C, or an error in one chain, ends them all."""
-    lock, compute, stop = Lock(), job.recorder.compute, arrays["progress", "stop"]
-
-    def compute_in_turn(*stacks: np.ndarray) -> list:
-        with lock:  # PyTensor's functions are not safe in threads.
-            return compute(*stacks)
+    turn, stop = Lock(), arrays["progress", "stop"]
 
     def run(index: int) -> None:
         try:
             if not stop[index]:
-                run_chain(job, index, arrays, warn, lambda: None)
+                run_chain(job, index, arrays, warn, lambda: None, turn)
         except Exception as error:
             raise chain_error(index, describe(error)) from None
 
-    job = job._replace(recorder=copy(job.recorder))
-    job.recorder.compute = compute_in_turn
     with ThreadPoolExecutor(cores) as pool:
         try:
             running = {pool.submit(run, index) for index in range(len(job.starts))}

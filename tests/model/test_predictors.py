@@ -52,7 +52,7 @@ def whole_covariance(n=2):
 
 CHOLS = {
     "packed": lambda n=2: packed(n)[0],
-    "expanded": lambda n=2: pm.expand_packed_triangular(
+    "expanded": lambda n=2: pm.math.expand_packed_triangular(
         n, pm.LKJCholeskyCov("C", n=n, eta=2, sd_dist=pm.Weibull.dist(2, 1), compute_corr=False)
     ),
     "factor": lambda n=2: scales(n)[:, None] * UniformCorrelationCholesky("C", n=n),

@@ -1,5 +1,6 @@
 """The multilevel move against importance sampling from the prior, with three groups of two rows."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -18,7 +19,7 @@ from oracles import (
 from scipy import special, stats
 
 from pymc_corrmh import CholRowMetropolis, UniformCorrelation, UniformCorrelationCholesky
-from pymc_corrmh.moves.effects import products
+from pymc_corrmh.moves.effects import products, sampler
 
 pytestmark = pytest.mark.compiled
 
@@ -224,6 +225,34 @@ def test_two_terms_with_missing_responses_and_a_group_level_predictor():
         COUNTS, 4, special.expit(b[:, GROUP, 1])
     )
     assert_matches_weighted(chain, draws, each[:, ~hidden].sum(axis=1))
+
+
+@pytest.mark.parametrize("family", ["normal", "Poisson"])
+def test_second_tries_at_a_trajectory(monkeypatch, family):
+    """With steps far too long, most moves are made by the retry."""
+    monkeypatch.setattr(sampler, "WANTED_ACCEPTANCE", 0.0)
+    monkeypatch.setattr(sampler, "LARGEST_STEP", 3.0)
+    with pm.Model():
+        graphs = effects(False)
+        FAMILIES[family][0](graphs, predictor(graphs))
+        chain = run(graphs, 20_000)
+    draws = prior_draws()
+    assert_matches_weighted(chain, draws, log_likelihood(family, draws, predictor(draws)))
+
+
+def test_a_stored_state_without_growths_keeps_its_warp():
+    with pm.Model() as model:
+        graphs = effects(False)
+        FAMILIES["normal"][0](graphs, predictor(graphs))
+        step = CholRowMetropolis(model.free_RVs, rng=1)
+    point, ends = walk(step, model.initial_point(), 30)[0][-1], []
+    step.stop_tuning()
+    state = step.sampling_state
+    [memory] = state.memories
+    for growths in ({"growths": np.full_like(memory.pop("growths"), 0.3)}, {}):
+        step.sampling_state = replace(state, memories=[memory | growths])
+        ends.append(walk(step, point, 3)[0][-1]["z"])
+    np.testing.assert_allclose(*ends)
 
 
 def test_beside_nuts_with_no_argument():

@@ -205,6 +205,28 @@ def test_student_t(with_normal_term):
     assert_matches_weighted(chain, draws, log_weights)
 
 
+@pytest.mark.parametrize("form", ["normal", "fixed nu", "free nu", "shifted nu"])
+def test_the_steady_kernels(monkeypatch, form):
+    """They wait for plenty of rows, where a wrong Jacobian would hardly show."""
+    monkeypatch.setattr(sampler.InformedSampler, "_is_ample", lambda *arguments: True)
+    monkeypatch.delattr(sampler.InformedSampler, "_summaries")
+    with pm.Model() as model:
+        chol, graphs, draws = usual_priors(1.5)
+        if form == "normal":
+            nu = None
+            pm.MvNormal("y", graphs["mu"], chol=chol, observed=Y)
+        elif form == "fixed nu":
+            nu = 3
+            pm.MvStudentT("y", nu=nu, mu=graphs["mu"], chol=chol, observed=Y)
+        else:
+            shift, graphs["sd_nu"] = 2.0 * (form == "shifted nu"), pm.Gamma("nu", 4, 2)
+            draws["sd_nu"] = np.random.default_rng(3).gamma(4, 0.5, PROPOSALS)
+            nu = draws["sd_nu"] + shift
+            pm.MvStudentT("y", nu=graphs["sd_nu"] + shift, mu=graphs["mu"], chol=chol, observed=Y)
+        chain = run_alone(graphs, 20_000, vars=model.free_RVs, sweeps=1)
+    assert_matches_weighted(chain, draws, likelihood(draws, nu=nu))
+
+
 def test_student_t_with_free_nu_and_a_hierarchical_prior():
     with pm.Model():
         R, nu = UniformCorrelation("R", n=3), pm.Gamma("nu", 4, 1)

@@ -1,10 +1,12 @@
 """`pymc_corrmh.sample` as a stand-in for `pm.sample`."""
 
+import itertools
 import logging
 import multiprocessing
 import os
 import signal
 import sys
+import threading
 import tracemalloc
 from functools import wraps
 
@@ -15,7 +17,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from chains import posterior
+from chains import PYMC_6, posterior
 from oracles import PROPOSALS, Y, assert_matches_weighted, lkj_by_rejection, log_density
 from pymc.sampling.parallel import ParallelSamplingError
 
@@ -23,7 +25,7 @@ import pymc_corrmh
 from pymc_corrmh import CholRowMetropolis, UniformCorrelation
 from pymc_corrmh._compat import groups_of
 from pymc_corrmh.chains.chain import Chain
-from pymc_corrmh.sampling import choice
+from pymc_corrmh.sampling import choice, processes, tables
 
 GROUP = np.array([0, 0, 1, 1])
 
@@ -49,6 +51,27 @@ def slopes():
         pm.Deterministic("path", pytensor.scan(lambda row: row.sum(), sequences=b)[0])
         pm.Normal("y", b[GROUP], pm.HalfNormal("noise"), observed=Y)
     return model
+
+
+def ample(prior="ours", n=14, seed=0):
+    """Enough rows for draws to be made in batches, and enough columns for threads."""
+    y = np.random.default_rng(seed).standard_normal((20 * n, n))
+    with pm.Model() as model:
+        if prior == "LKJCholeskyCov":
+            chol, _, _ = pm.LKJCholeskyCov("C", n=n, eta=2, sd_dist=pm.Exponential.dist(1.0))
+            pm.MvNormal("y", 0, chol=chol, observed=y)
+            return model
+        R = UniformCorrelation("R", n=n) if prior == "ours" else lkj_corr_matrix("R", n)
+        sd = pm.Uniform("sd", 0, 5, shape=n)
+        pm.MvNormal("y", pm.Normal("mu", shape=n), R * pt.outer(sd, sd), observed=y)
+    return model
+
+
+def lkj_corr_matrix(name, n):
+    if not PYMC_6:
+        return pm.LKJCorr(name, n=n, eta=1.0, return_matrix=True)
+    factor = pm.LKJCorr(name, n=n, eta=1.0)
+    return factor @ factor.T
 
 
 def gaps():
@@ -123,6 +146,48 @@ def test_a_seed_fixes_the_draws_for_any_cores(method):
         alone, shared = sample(chains=3), sample(chains=3, cores=2, mp_ctx=method)
         other = sample(chains=3, random_seed=2)
     assert alone.posterior.equals(shared.posterior) and not alone.posterior.equals(other.posterior)
+
+
+@pytest.mark.parametrize("prior", ["ours", "LKJCorr", "LKJCholeskyCov"])
+def test_batches_in_threads_give_the_draws_made_one_by_one(monkeypatch, prior):
+    options = {"draws": 230, "tune": 50, "chains": 3, "discard_tuned_samples": False}
+    monkeypatch.delattr(processes, "_run_in_processes")
+    with ample(prior):
+        with monkeypatch.context() as patch:
+            patch.setattr(Chain, "draw_many", lambda *arguments: None)
+            singly = groups_of(sample(**options))
+        at_draw(monkeypatch, 3 * 50, lambda: pytest.fail("no batches were made"))
+        batched = groups_of(sample(cores=2, **options))
+    for name in ("posterior", "sample_stats", "warmup_posterior", "warmup_sample_stats"):
+        xr.testing.assert_equal(singly[name], batched[name])
+
+
+def test_a_batch_ends_where_rows_need_other_moves(monkeypatch):
+    y = np.random.default_rng(0).standard_normal((80, 4)) @ np.triu(np.ones((4, 4)))
+    with pm.Model():
+        R, sd = UniformCorrelation("R", n=4), pm.LogNormal("sd", 0, 0.002, shape=4)
+        pm.MvNormal("y", 0, R * pt.outer(sd, sd), observed=y)
+        batched = sample(tune=300)
+        monkeypatch.setattr(Chain, "draw_many", lambda *arguments: None)
+        assert batched.posterior.equals(sample(tune=300).posterior)
+    assert batched.sample_stats["R_sigma"].min() < 0.2
+
+
+def test_a_table_holds_its_data_and_its_imputed_cells(monkeypatch):
+    y = np.random.default_rng(0).standard_normal((20, 3))
+    y[[0, 4, 4, 19], [1, 0, 2, 2]] = np.nan
+    with pm.Model(), pytest.warns(UserWarning, match="missing values"):
+        table = pm.MvNormal("y", 0, UniformCorrelation("R", n=3), observed=y)
+        pm.Deterministic("rewritten", table[0].set(-0.5)[4, 0].set(7.0))
+        pm.Deterministic("added", table[0].inc(table[4]))
+        with monkeypatch.context() as patch:
+            patch.setattr(tables, "LARGEST_SHARE", 0.0)
+            whole = sample().posterior
+        filled, fill = [], tables.Table.filled
+        monkeypatch.setattr(tables.Table, "filled", lambda *a: filled.append(a) or fill(*a))
+        found = sample(cores=2).posterior
+    assert found.equals(whole) and len(filled) == 2
+    assert np.array_equal(found["y"].values[..., np.isnan(y)], found["y_unobserved"])
 
 
 def test_chains_start_apart_unless_they_are_given_a_start(monkeypatch):
@@ -224,6 +289,28 @@ def test_an_error_in_one_chain_ends_the_others(monkeypatch, fail, error, message
     with plain(), pytest.raises(error, match=message):
         sample(10, tune=10**8, cores=2, mp_ctx="fork")
     assert not multiprocessing.active_children()
+
+
+def at_batch(monkeypatch, number, action):
+    draw_many, made = Chain.draw_many, itertools.count(1)
+    monkeypatch.setattr(
+        Chain, "draw_many", lambda *a: (next(made) == number and action(), draw_many(*a))[1]
+    )
+
+
+def test_threads_end_on_an_error_and_on_ctrl_c(monkeypatch, request):
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
+    threads = threading.active_count()
+    with ample():
+        with monkeypatch.context() as patch:
+            at_batch(patch, 70, lambda: 1 / 0)
+            with pytest.raises(ParallelSamplingError, match="failed with: ZeroDivisionError"):
+                sample(10, tune=10**8, cores=2)
+        at_batch(monkeypatch, 80, lambda: signal.raise_signal(signal.SIGINT))
+        part = sample(100_000, cores=2).posterior["R"].values
+    assert 0 < part.shape[1] < 100_000 and np.all(part[..., 0, 0] == 1)
+    assert threading.active_count() == threads
 
 
 def test_memory_is_the_trace_and_a_constant():

@@ -70,6 +70,13 @@ def sweep(
 
 
 @inlined
+def tune(sigma: np.ndarray, accepted: np.ndarray, gain: float) -> None:
+    """Move each `sigma` towards accepting half of its row's proposals."""
+    for i in range(sigma.size):
+        sigma[i] = min(max(sigma[i] * math.exp(gain * (accepted[i] - 0.5)), 0.01), 2.0)
+
+
+@inlined
 def _extend_inverse(white: np.ndarray, k: int, inverse: np.ndarray, spread: np.ndarray) -> None:
     """Fill row k of inv(white), and the running sum of its squares."""
     for j in range(k):

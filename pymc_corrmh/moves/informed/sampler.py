@@ -8,26 +8,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_corrmh.moves.base import Report, step_change
+from pymc_corrmh.moves.base import Report, gain, step_change
 from pymc_corrmh.moves.informed import last_row, leap, mean, regression, scales, steady, trajectory
 from pymc_corrmh.moves.informed.steady_weights import reweigh
 from pymc_corrmh.moves.informed.strata import Stratum, Summary, draw_weights, scatter_root
 from pymc_corrmh.moves.informed.surrogate import Vectors
 from pymc_corrmh.moves.informed.tails import Tails
 from pymc_corrmh.numerics.linalg import rank
-from pymc_corrmh.numerics.priors import COLUMNS
 
 # For this many tuning sweeps the chain counts as far from the posterior, and every move runs.
 ARRIVAL = 30
-# Regression moves alone are enough with this many observations for each variable, provided that
-# every row takes steps of at least this size.
+# Regression moves alone are enough with this many observations for each variable.
 AMPLE_ROWS = 2.5
-AMPLE_SIGMA = 0.2
 # Overrelaxing by this much doubles the ESS of posterior means, and costs a fifth of that of sds.
 OVERRELAXATION = 1 / 3
 # The weights of Student-t data remember the last draw, which takes back part of it.
 HEAVY_OVERRELAXATION = 0.45
-NO_PRIOR = np.zeros((0, COLUMNS))
 
 
 class Problem(NamedTuple):
@@ -87,20 +83,13 @@ class InformedSampler:
         """Compile the kernels that run only after the first sweeps, if they will."""
         state = self.arrived_state()
         if self._is_steady(state, problem):
-            self._steady_draws(rng, state, problem, 1)
+            self.sample_many(rng, state, False, problem, 1)
 
     def arrived_state(self) -> InformedState:
         return replace(self.new_state(), sweeps_tuned=ARRIVAL)
 
     def can_sample_many(self, state: InformedState, problem: Problem) -> bool:
         return self._is_steady(state, problem) and problem.strata[0].nu is None
-
-    def sample_many(
-        self, rng: np.random.Generator, state: InformedState, problem: Problem, count: int
-    ) -> tuple[steady.Series, Report]:
-        """The draws that `sample` would make after tuning, if `can_sample_many`."""
-        series = self._steady_draws(rng, state, problem, count)
-        return series, Report(series.accepted, np.minimum(state.sigma, 1.0).repeat(count, axis=0))
 
     def sample(
         self, rng: np.random.Generator, state: InformedState, tuning: bool, problem: Problem
@@ -109,11 +98,8 @@ class InformedSampler:
         if problem.ranks and _is_degenerate(problem):
             return Report(np.zeros_like(state.sigma), np.full_like(state.sigma, np.nan))
         if self._is_steady(state, problem):
-            [series, report] = self.sample_many(rng, state, problem, 1)
-            if tuning:
-                _tune_sigma(state, 0, series.accepted[0])
-                state.sweeps_tuned += 1
-            return report
+            series = self.sample_many(rng, state, tuning, problem, 1)
+            return Report(series.accepted, series.sigma)
         _approximate_priors(rng, state, tuning, problem)
         accepted, sigma = np.zeros_like(state.sigma), np.empty_like(state.sigma)
         for _ in range(self.sweeps):
@@ -140,7 +126,7 @@ class InformedSampler:
     def _is_ample(self, state: InformedState, rows: int, sigma: np.ndarray) -> bool:
         """Whether the regression move needs no other."""
         is_tuned = state.sweeps_tuned >= ARRIVAL and state.kept > 0.5
-        return is_tuned and rows >= AMPLE_ROWS * self.n + 10 and sigma.min() >= AMPLE_SIGMA
+        return is_tuned and rows >= AMPLE_ROWS * self.n + 10 and sigma.min() >= steady.AMPLE_SIGMA
 
     def _is_steady(self, state: InformedState, problem: Problem) -> bool:
         """Whether a draw is one sweep on one stratum, with an exact draw of its mean."""
@@ -157,23 +143,30 @@ class InformedSampler:
             and self._is_ample(state, stratum.rows, state.sigma)
         )
 
-    def _steady_draws(
-        self, rng: np.random.Generator, state: InformedState, problem: Problem, count: int
+    def sample_many(
+        self,
+        rng: np.random.Generator,
+        state: InformedState,
+        tuning: bool,
+        problem: Problem,
+        count: int,
     ) -> steady.Series:
+        """Make up to `count` steady draws: only one, unless `can_sample_many`."""
+        gains = gain(np.arange(count) + state.sweeps_tuned) if tuning else np.zeros(count)
         [stratum], free, means = problem.strata, problem.scales, problem.means
-        arrays = problem.factors[0], free.values[0], free.table[0]
+        factor, its_scales, priors = problem.factors[0], free.values[0], free.table[0]
         if stratum.nu is None:
             summary, overrelaxation = stratum.summary, OVERRELAXATION
         else:
-            overrelaxation, tails = HEAVY_OVERRELAXATION, problem.tails
-            prior = (float(tails[0].shift), tails[0].table) if tails else (0.0, NO_PRIOR)
-            data = stratum.mean(means.values), stratum.columns, stratum.nu[0]
-            summary, nu = reweigh(rng, *arrays, *data, *prior, overrelaxation)
-            for its in tails:
-                its.value[0] = nu - its.shift
-                its.share()
-        given = means.values, means.table, summary, stratum.rows, problem.etas[0], state.sigma[0]
-        return steady.sweeps(rng, *arrays, *given, overrelaxation, count)
+            overrelaxation, centre = HEAVY_OVERRELAXATION, stratum.mean(means.values)
+            summary = reweigh(
+                rng, stratum, problem.tails, factor, its_scales, priors, centre, overrelaxation
+            )
+        unknowns = factor, its_scales, priors, means.values, means.table
+        given = summary, stratum.rows, problem.etas[0], state.sigma[0], overrelaxation, gains
+        series, made = steady.sweeps(rng, *unknowns, *given)
+        state.sweeps_tuned += made * tuning
+        return series if made == count else steady.Series(*(x[:made] for x in series))
 
     def _overrelaxation(self, state: InformedState) -> float:
         """How far to overrelax. A second sweep would undo it."""
@@ -278,7 +271,7 @@ class InformedSampler:
         if rows < self.n:
             return report
         if tuning:
-            _tune_sigma(state, matrix, accepted)
+            regression.tune(state.sigma[matrix], accepted, gain(state.sweeps_tuned))
         return accepted * kept, np.minimum(sigma, 1.0)
 
     def _keep_scales(
@@ -321,11 +314,6 @@ class InformedSampler:
             change = step_change(accepted, 0.75, tuned)
             state.step[matrix] = min(max(step * math.exp(0.5 * change), 1e-3), 1.0)
         return float(kept), step
-
-
-def _tune_sigma(state: InformedState, matrix: int, accepted: np.ndarray) -> None:
-    proposed = state.sigma[matrix] * np.exp(step_change(accepted, 0.5, state.sweeps_tuned))
-    state.sigma[matrix] = proposed.clip(0.01, 2.0)
 
 
 def _is_degenerate(problem: Problem) -> bool:

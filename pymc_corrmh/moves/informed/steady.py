@@ -10,6 +10,9 @@ from pymc_corrmh.moves.informed.strata import Summary, residual_columns
 from pymc_corrmh.numerics.jit import kernel
 from pymc_corrmh.numerics.linalg import gram_root
 
+# Rows whose steps are smaller than this need the help of other moves.
+AMPLE_SIGMA = 0.2
+
 
 class Series(NamedTuple):
     """Successive draws, along the first axis."""
@@ -18,6 +21,7 @@ class Series(NamedTuple):
     scales: np.ndarray
     means: np.ndarray
     accepted: np.ndarray
+    sigma: np.ndarray
 
 
 @kernel
@@ -33,19 +37,20 @@ def sweeps(
     eta: float,
     sigma: np.ndarray,
     overrelaxation: float,
-    count: int,
-) -> Series:
-    """`count` times, move the mean, if `means` has one, and then every row with its scale."""
+    gains: np.ndarray,
+) -> tuple[Series, int]:
+    """Move the mean, if `means` has one, and then every row with its scale.
+
+    That is done once for each of `gains`, by which `sigma` is then tuned. Also returns the number
+    of draws made, which is less if a `sigma` has fallen too low to go on.
+    """
+    n, count = scales.size, gains.size
     # A literal False would make Numba compile the kernels called here a second time.
-    n, never = scales.size, count < 0
+    never = count < 0
     centre, centres = means[0] if len(means) else np.zeros(n), summary.centre.reshape(1, n)
     chols, units = np.empty((1, n, n)), np.ones(n)
-    series = Series(
-        np.empty((count, n, n)),
-        np.empty((count, n)),
-        np.empty((count, n)),
-        np.zeros((count, n - 1)),
-    )
+    vectors, by_row = np.empty((2, count, n)), np.empty((2, count, n - 1))
+    series = Series(np.empty((count, n, n)), vectors[0], vectors[1], by_row[0], by_row[1])
     for draw in range(count):
         if len(means):
             for i in range(n):
@@ -62,5 +67,9 @@ def sweeps(
             for j in range(n):
                 series.factors[draw, i, j] = factor[i, j]
         for i in range(n - 1):
-            series.accepted[draw, i] = accepted[i]
-    return series
+            series.accepted[draw, i], series.sigma[draw, i] = accepted[i], min(sigma[i], 1.0)
+        regression.tune(sigma, accepted, gains[draw])
+        for size in sigma:
+            if size < AMPLE_SIGMA:
+                return series, draw + 1
+    return series, count

@@ -1,0 +1,65 @@
+"""Data with imputed cells: a chain records the cells, and the table is put together at the end.
+
+Shared memory is several times slower to fill than a process's own, and such tables are large.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_corrmh._compat import INCREMENTS
+from pymc_corrmh.model.dependence import sources
+from pymc_corrmh.model.evaluation import Evaluation
+from pymc_corrmh.model.graph import UNCHANGED, operation
+
+# The cells are held beside the table for a moment, so they must be a small share of it.
+LARGEST_SHARE = 0.2
+
+
+class Table(NamedTuple):
+    """`template`, with the entries `origins` of the graph `cells` at its `places`."""
+
+    cells: Variable
+    template: np.ndarray
+    places: np.ndarray
+    origins: np.ndarray
+
+    def filled(self, cells: np.ndarray) -> np.ndarray:
+        """The table for each chain and draw of `cells`."""
+        leading = cells.shape[:2]
+        tables = np.empty((*leading, self.template.size), self.template.dtype)
+        for at in np.ndindex(leading):
+            table = tables[at]
+            table[:] = self.template.ravel()
+            table[self.places] = cells[at].take(self.origins)
+        return tables.reshape(leading + self.template.shape)
+
+
+def as_table(graph: Variable, example: Mapping[Variable, np.ndarray]) -> Table | None:
+    """`graph` as a table, if it only copies one small varying graph into a fixed array."""
+    varying = _varying_parts(graph, set(example))
+    if len(varying) != 1 or not graph.dtype == (cells := varying[0]).dtype == "float64":
+        return None
+    found = Evaluation(example)(cells)
+    numbers = np.arange(np.size(found), dtype=float).reshape(np.shape(found))
+    first, second = (Evaluation({**example, cells: x})(graph) for x in (numbers, -1.0 - numbers))
+    if not 0 < numbers.size <= LARGEST_SHARE * np.size(first):
+        return None
+    places = np.flatnonzero((first >= 0) & (first < numbers.size) & (second == -1.0 - first))
+    return Table(cells, np.ascontiguousarray(first), places, first.flat[places].astype(int))
+
+
+def _varying_parts(x: Variable, values: set[Variable]) -> list[Variable]:
+    """The graphs that read `values`, and whose entries `x` is a copy of, beside fixed ones."""
+    op = x.owner and x.owner.op
+    if not sources([x]) & values:
+        return []
+    if isinstance(operation(x), UNCHANGED):
+        return _varying_parts(x.owner.inputs[0], values)
+    if isinstance(op, INCREMENTS) and op.set_instead_of_inc:
+        base, new, *indices = x.owner.inputs
+        if not sources(indices) & values:
+            return _varying_parts(base, values) + _varying_parts(new, values)
+    return [x]
