@@ -19,7 +19,15 @@ from oracles import (
 from scipy import stats
 
 from pymc_corrmh import CholRowMetropolis, UniformCorrelation, UniformCorrelationCholesky
-from pymc_corrmh.moves.informed import last_row, mean, regression, sampler, scales, trajectory
+from pymc_corrmh.moves.informed import (
+    last_row,
+    mean,
+    regression,
+    sampler,
+    scales,
+    steady,
+    trajectory,
+)
 from pymc_corrmh.plan.corrected import CorrectedBlock
 
 pytestmark = pytest.mark.compiled
@@ -225,6 +233,24 @@ def test_the_steady_kernels(monkeypatch, form):
             pm.MvStudentT("y", nu=graphs["sd_nu"] + shift, mu=graphs["mu"], chol=chol, observed=Y)
         chain = run_alone(graphs, 20_000, vars=model.free_RVs, sweeps=1)
     assert_matches_weighted(chain, draws, likelihood(draws, nu=nu))
+
+
+def test_the_scales_follow_nu_along_their_ridge(monkeypatch):
+    """With the rows held, only nu and a common factor move, and their product tells."""
+    monkeypatch.setattr(sampler.InformedSampler, "_is_ample", lambda *arguments: True)
+    still = steady.Series(*np.ones((5, 1, 2)))
+    monkeypatch.setattr(steady, "sweeps", lambda *arguments: (still, 1))
+    with pm.Model() as model:
+        L, nu = UniformCorrelationCholesky("L", n=3), pm.LogNormal("nu", 0, 1)
+        sd = pm.LogNormal("sd", 0, 2, shape=3, initval=np.ones(3))
+        pm.MvStudentT("y", nu=nu, mu=0, chol=sd[:, None] * L, observed=Y)
+        graphs = {"sd": sd[0], "sd_nu": nu, "product": pt.log(sd[0]) * pt.log(nu)}
+        chain = run_alone(graphs, 20_000, vars=model.free_RVs, sweeps=1)
+    # Three priors of the same log scale make one with a third of the variance.
+    logs = np.random.default_rng(0).normal(0, [[2 / np.sqrt(3)], [1]], (2, PROPOSALS))
+    draws = {"sd": np.exp(logs[0]), "sd_nu": np.exp(logs[1]), "product": logs.prod(axis=0)}
+    cov = draws["sd"][:, None, None] ** 2 * np.eye(3)
+    assert_matches_weighted(chain, draws, log_density(Y, ZERO, cov, draws["sd_nu"]))
 
 
 def test_student_t_with_free_nu_and_a_hierarchical_prior():

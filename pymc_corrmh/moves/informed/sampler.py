@@ -162,9 +162,11 @@ class InformedSampler:
             summary = reweigh(
                 rng, stratum, problem.tails, factor, its_scales, priors, centre, overrelaxation
             )
-        unknowns = factor, its_scales, priors, means.values, means.table
-        given = summary, stratum.rows, problem.etas[0], state.sigma[0], overrelaxation, gains
-        series, made = steady.sweeps(rng, *unknowns, *given)
+        arrays = factor, its_scales, priors, means.values, means.table
+        eta, sigma = problem.etas[0], state.sigma[0]
+        series, made = steady.sweeps(
+            rng, *arrays, summary, stratum.rows, eta, sigma, overrelaxation, gains
+        )
         state.sweeps_tuned += made * tuning
         return series if made == count else steady.Series(*(x[:made] for x in series))
 
