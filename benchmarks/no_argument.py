@@ -7,21 +7,24 @@ import sys
 import warnings
 
 import larger
-from problems import fit, score
+from problems import cell, fit, score
 
 from pymc_corrmh import CholRowMetropolis
 
 CASES = {larger.case_name(define): define for define in larger.MULTILEVEL + larger.REGRESSIONS}
+# PyMC's NUTS would take most of an hour over the usual lengths.
+LENGTHS = {"tune": 400, "draws": 500}
 
 
 def main():
     warnings.filterwarnings("ignore", "Data in y contains missing values")
-    print("| Case | NUTS alone, ESS/s | With the step, ESS/s | Ratio |\n|---|---|---|---|")
+    print("| Case | NUTS alone | With the step | Ratio |\n|---|---|---|---|")
     for case in sys.argv[1:] or CASES:
         model = larger.model_of(CASES[case])
-        ours = score(fit(model, 1, step=CholRowMetropolis(model=model))).rate
-        alone = score(fit(model, 1, nuts_sampler="pymc")).rate
-        print(f"| {case} | {alone:.1f} | {ours:.1f} | {ours / alone:.1f} |", flush=True)
+        ours = score(fit(model, 1, step=CholRowMetropolis(model=model), **LENGTHS))
+        alone = score(fit(model, 1, nuts_sampler="pymc", **LENGTHS))
+        ratio = ours.rate / alone.rate
+        print(f"| {case} | {cell(alone)} | {cell(ours)} | {ratio:.1f} |", flush=True)
 
 
 if __name__ == "__main__":

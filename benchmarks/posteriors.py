@@ -6,16 +6,18 @@ With no cases named, it runs them all and redraws the README's picture.
 """
 
 import contextlib
+import multiprocessing
 import sys
 import time
 import warnings
-from functools import cache, partial
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import larger
 import nutpie
 import pandas as pd
-from problems import build, fit, score
+from problems import build, cell, fit, score
 from threadpoolctl import threadpool_limits
 
 import pymc_corrmh
@@ -29,19 +31,20 @@ PLAIN = ["hs9", "bfi", "bdims", "bdims-cholcov", "bdims-fixed", "ad50", "ad100",
 # "-scatter" gives nutpie a likelihood that is rewritten on the scatter matrix.
 CASES = [*LARGER, *PLAIN, "bfi-scatter", "hs9-scatter", "bdims-scatter", "ad50-scatter"]
 WITHOUT_PEER = ["ad100", "minnesota"]
-# Where the diagonal adaptation is far the slower, it runs second.
-LOW_RANK_FIRST = ["bdims-regression", "irates-var"]
+# Where the diagonal adaptation would take many minutes, it runs second.
+LOW_RANK_FIRST = ["irates-var"]
 FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "posteriors.png"
-# The timing of a run shorter than this is noisy, so it is the middle one of three.
-SHORT_SECONDS = 4
-# A peer's second adaptation is stopped once it has taken this many times as long as its first.
-PATIENCE = 2
+# A peer's second adaptation is stopped once it would need more than this ESS to win. Low rank is
+# slow in many dimensions, so there it is stopped at a multiple of the first one's time.
+MOST_ESS = 3000
+MANY_DIMENSIONS, PATIENCE = 400, 2
 
 
 def middle_score(run):
+    """Of five seeds for short runs, whose timing is noisy, and of fewer for long ones."""
     scores = [score(run(1))]
-    if scores[0].seconds < SHORT_SECONDS:
-        scores += [score(run(seed)) for seed in (2, 3)]
+    seeds = 5 if scores[0].seconds < 2.5 else 3 if scores[0].seconds < 10 else 1
+    scores += [score(run(seed)) for seed in range(2, seeds + 1)]
     return sorted(scores, key=lambda its: its.rate)[len(scores) // 2]
 
 
@@ -52,10 +55,9 @@ def model_for(case, kind):
     return build(case.removesuffix("-scatter"), "scatter" if is_scatter else kind)
 
 
-@cache
 def peer_scores(case):
     """nutpie's score under each adaptation that was not stopped."""
-    compiled, scores = nutpie.compile_pymc_model(model_for(case, "plain")), {}
+    compiled = nutpie.compile_pymc_model(model_for(case, "plain"))
     order = ["low_rank", "diag"] if case in LOW_RANK_FIRST else ["diag", "low_rank"]
 
     def run(seed, adaptation, limit):
@@ -72,16 +74,18 @@ def peer_scores(case):
             try:
                 idata = sampler.wait(timeout=limit)
             except TimeoutError:
-                sampler.abort()
+                sampler.cancel()
                 raise
         idata.posterior.attrs["sampling_time"] = time.time() - began
         return idata
 
-    for adaptation in order:
-        limit = PATIENCE * scores[order[0]].seconds + 2 if scores else None
-        with contextlib.suppress(TimeoutError):
-            scores[adaptation] = middle_score(partial(run, adaptation=adaptation, limit=limit))
-    return scores
+    first = middle_score(partial(run, adaptation=order[0], limit=None))
+    is_large = compiled.n_dim > MANY_DIMENSIONS
+    limit = 2 + (PATIENCE * first.seconds if is_large else MOST_ESS / first.rate)
+    with contextlib.suppress(TimeoutError):
+        second = middle_score(partial(run, adaptation=order[1], limit=limit))
+        return {order[0]: first, order[1]: second}
+    return {order[0]: first}
 
 
 def our_scores(case):
@@ -106,21 +110,24 @@ def draw(ratios):
     axes.figure.savefig(FIGURE, dpi=100, bbox_inches="tight")
 
 
-def cell(run):
-    return "" if run is None else f"{run.bulk:.0f}, {run.tail:.0f}, {run.seconds:.2f}"
+def both_scores(case, peers):
+    warnings.filterwarnings("ignore", "Data in y contains missing values")
+    # A spawned process would spawn its chains too, and not start them as a script does.
+    multiprocessing.set_start_method(None, force=True)
+    return our_scores(case), peer_scores(case) if peers is None else peers
 
 
 def main():
-    warnings.filterwarnings("ignore", "Data in y contains missing values")
     samplers = "nutpie, diagonal | nutpie, low rank | Step | `sample()`"
     print(f"| Case | {samplers} | Step ÷ nutpie | `sample()` ÷ nutpie |")
     print("|---" * 7 + "|")
-    ratios = {}
+    ratios, known = {}, {case: {} for case in WITHOUT_PEER}
     for case in sys.argv[1:] or CASES:
-        peers, ours = (
-            {} if case in WITHOUT_PEER else peer_scores(case.removesuffix("-cholcov")),
-            our_scores(case),
-        )
+        # A process for each case, as a user has: a large one is slow to fork.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            peer_case = case.removesuffix("-cholcov")
+            ours, peers = process.submit(both_scores, case, known.get(peer_case)).result()
+        known[peer_case] = peers
         cells = [cell(peers.get(name)) or "stopped" * bool(peers) for name in ("diag", "low_rank")]
         cells += [cell(ours.get(name)) for name in ("step", "sample()")]
         if peers:

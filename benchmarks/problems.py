@@ -105,3 +105,8 @@ def score(idata):
     bulk, tail = az.ess(draws), az.ess(draws, method="tail", prob=(0.05, 0.95))
     seconds = idata.posterior.attrs["sampling_time"]
     return Score(float(bulk["x"].min()), float(tail["x"].min()), seconds)
+
+
+def cell(run):
+    """A score, for a table."""
+    return "" if run is None else f"{run.bulk:.0f}, {run.tail:.0f}, {run.seconds:.2f}"
