@@ -4,16 +4,27 @@ python benchmarks/no_argument.py [CASE ...]
 """
 
 import sys
+import time
 import warnings
+from functools import partial
 
 import larger
-from problems import cell, fit, score
+from problems import cell, fit, middle_score
 
 from pymc_corrmh import CholRowMetropolis
 
 CASES = {larger.case_name(define): define for define in larger.MULTILEVEL + larger.REGRESSIONS}
-# PyMC's NUTS would take most of an hour over the usual lengths.
-LENGTHS = {"tune": 400, "draws": 500}
+# On these PyMC's NUTS takes many minutes over the usual lengths.
+SLOW = ["chem", "insteval", "verbagg", "irates-var", "bfi-missing"]
+SHORTER = {"tune": 300, "draws": 300}
+
+
+def timed_fit(model, seed, **options):
+    """Timed from the first draw: beside a step, NUTS compiles only once its chains have started."""
+    times = []
+    idata = fit(model, seed, callback=lambda trace, draw: times.append(time.time()), **options)
+    idata.posterior.attrs["sampling_time"] = times[-1] - times[0]
+    return idata
 
 
 def main():
@@ -21,8 +32,9 @@ def main():
     print("| Case | NUTS alone | With the step | Ratio |\n|---|---|---|---|")
     for case in sys.argv[1:] or CASES:
         model = larger.model_of(CASES[case])
-        ours = score(fit(model, 1, step=CholRowMetropolis(model=model), **LENGTHS))
-        alone = score(fit(model, 1, nuts_sampler="pymc", **LENGTHS))
+        run = partial(timed_fit, model, **SHORTER if case in SLOW else {})
+        ours = middle_score(partial(run, step=CholRowMetropolis(model=model)))
+        alone = middle_score(partial(run, nuts_sampler="pymc"))
         ratio = ours.rate / alone.rate
         print(f"| {case} | {cell(alone)} | {cell(ours)} | {ratio:.1f} |", flush=True)
 

@@ -17,7 +17,7 @@ from pathlib import Path
 import larger
 import nutpie
 import pandas as pd
-from problems import build, cell, fit, score
+from problems import build, cell, fit, middle_score
 from threadpoolctl import threadpool_limits
 
 import pymc_corrmh
@@ -38,14 +38,6 @@ FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "posteriors.png"
 # slow in many dimensions, so there it is stopped at a multiple of the first one's time.
 MOST_ESS = 3000
 MANY_DIMENSIONS, PATIENCE = 400, 2
-
-
-def middle_score(run):
-    """Of five seeds for short runs, whose timing is noisy, and of fewer for long ones."""
-    scores = [score(run(1))]
-    seeds = 5 if scores[0].seconds < 2.5 else 3 if scores[0].seconds < 10 else 1
-    scores += [score(run(seed)) for seed in range(2, seeds + 1)]
-    return sorted(scores, key=lambda its: its.rate)[len(scores) // 2]
 
 
 def model_for(case, kind):

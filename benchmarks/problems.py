@@ -107,6 +107,14 @@ def score(idata):
     return Score(float(bulk["x"].min()), float(tail["x"].min()), seconds)
 
 
+def middle_score(run):
+    """Of five seeds for short runs, whose timing is noisy, and of fewer for long ones."""
+    scores = [score(run(1))]
+    seeds = 5 if scores[0].seconds < 2.5 else 3 if scores[0].seconds < 10 else 1
+    scores += [score(run(seed)) for seed in range(2, seeds + 1)]
+    return sorted(scores, key=lambda its: its.rate)[len(scores) // 2]
+
+
 def cell(run):
     """A score, for a table."""
     return "" if run is None else f"{run.bulk:.0f}, {run.tail:.0f}, {run.seconds:.2f}"

@@ -1,10 +1,14 @@
-"""How the informed move's time and memory grow with the rows and the columns of the data."""
+"""How a draw's time and memory grow with the rows, the columns and the groups of the data."""
 
 import time
 import tracemalloc
+from functools import partial
 
+import larger
 import numpy as np
+import pymc as pm
 from problems import build, fit, load
+from threadpoolctl import threadpool_limits
 
 from pymc_corrmh import CholRowMetropolis
 
@@ -21,29 +25,71 @@ def by_rows():
         print(f"| {len(y)} | {1000 * seconds / 1200:.2f} |", flush=True)
 
 
+def sweep_cost(model, tuning=60):
+    """Seconds and peak bytes of one sweep, in one process."""
+    step = CholRowMetropolis(model.free_RVs, model=model, sweeps=1, rng=1)
+    point, seconds = model.initial_point(), []
+    for _ in range(tuning):
+        point, _ = step.step(point)
+    step.stop_tuning()
+    for _ in range(5):
+        start = time.perf_counter()
+        for _ in range(20):
+            point, _ = step.step(point)
+        seconds.append((time.perf_counter() - start) / 20)
+    # Numba allocates through Python's raw allocator, so its arrays are traced too.
+    tracemalloc.start()
+    step.step(point)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return np.median(seconds), peak
+
+
 def by_columns():
     print("\n| n | ms per sweep | ns per n³ | Peak MB | Bytes per n² |\n" + "|---" * 5 + "|")
     rng = np.random.default_rng(0)
     for n in (25, 50, 100, 175, 250):
         y = rng.standard_normal((10 * n, n)) + rng.standard_normal((10 * n, 1))
-        model = build("simulated", "ours", y)
-        step, point = CholRowMetropolis(model=model, sweeps=1, rng=1), model.initial_point()
-        for _ in range(60):
-            point, _ = step.step(point)
-        step.stop_tuning()
-        start = time.perf_counter()
-        for _ in range(50):
-            point, _ = step.step(point)
-        seconds = (time.perf_counter() - start) / 50
-        # Numba allocates through Python's raw allocator, so its arrays are traced too.
-        tracemalloc.start()
-        step.step(point)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+        seconds, peak = sweep_cost(build("simulated", "ours", y))
         cells = n, f"{1e3 * seconds:.2f}", f"{1e9 * seconds / n**3:.1f}", f"{peak / 1e6:.2f}"
         print("| " + " | ".join(map(str, cells)) + f" | {peak / n**2:.0f} |", flush=True)
 
 
+def slopes(rng, rows, groups, binary=False):
+    group, Z = np.arange(rows) % groups, larger.columns(rng.standard_normal(rows))
+    truth = (Z * rng.standard_normal((groups, 2))[group]).sum(axis=1)
+    if binary:
+        pm.Bernoulli("y", logit_p=larger.varying(Z, group), observed=rng.logistic(truth) > 0)
+    else:
+        larger.observe_normal(larger.varying(Z, group), rng.normal(truth))
+
+
+def regression(rng, rows, groups):
+    X = rng.standard_normal((rows, 5))
+    larger.observe_rows(X @ pm.Normal("B", shape=(5, 10)), rng.standard_normal((rows, 10)))
+
+
+def larger_models():
+    print("\n| Model | Rows | Groups | ms per sweep | Peak MB, with set-up |\n" + "|---" * 5 + "|")
+    by_groups = [(5_000, 500), (50_000, 5_000), (500_000, 50_000)]
+    for name, define, sizes in [
+        ("regression", regression, [(5_000, ""), (500_000, "")]),
+        ("normal slopes", slopes, [(500_000, 500), *by_groups]),
+        ("Bernoulli slopes", partial(slopes, binary=True), by_groups),
+    ]:
+        for rows, groups in sizes:
+            model = larger.model_of(define, rng=np.random.default_rng(0), rows=rows, groups=groups)
+            seconds, _ = sweep_cost(model, tuning=150)
+            tracemalloc.start()
+            CholRowMetropolis(model.free_RVs, model=model).step(model.initial_point())
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            cells = name, rows, groups, f"{1e3 * seconds:.2f}", f"{peak / 1e6:.0f}"
+            print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
 if __name__ == "__main__":
-    by_rows()
-    by_columns()
+    with threadpool_limits(1):
+        by_rows()
+        by_columns()
+        larger_models()

@@ -11,6 +11,7 @@ from pymc_corrmh.model.effects_algebra import EffectsAlgebra, Entries, Noise, No
 from pymc_corrmh.model.graph import Obstacle
 from pymc_corrmh.model.polynomial import Polynomial
 from pymc_corrmh.model.variables import CorrelationVariable
+from pymc_corrmh.numerics.lookup import places_in
 
 # Normals with no free scale are a grouping factor above this size, and else fixed effects.
 MANY_LEVELS = 50
@@ -176,8 +177,7 @@ def _layouts(
 
 def _locate(noise: np.ndarray, symbols: np.ndarray) -> tuple[np.ndarray, ...]:
     """The (effect, group) in `noise` of each symbol."""
-    order = np.argsort(noise, axis=None)
-    return np.unravel_index(order[np.searchsorted(noise.ravel()[order], symbols)], noise.shape)
+    return np.unravel_index(places_in(noise, symbols), noise.shape)
 
 
 def _by_matrix(

@@ -111,10 +111,8 @@ class EffectsBlock(Block):
         scales = {variable: its for variable, (_, its) in read.items()}
         table, others, codecs = self._parameters.read(point, scales, work.parameters)
         partials = [factors_to_partials(its).ravel() for its, _ in read.values()]
-        np.concatenate(
-            [unconstrain(table, work.parameters[: len(table)]), *partials, others],
-            out=work.coordinates,
-        )
+        unconstrain(table, work.parameters, work.coordinates)
+        np.concatenate([*partials, others], out=work.coordinates[len(table) :])
         self._variables.read(point, self._chols(), work)
         powers = np.concatenate(
             [lkj_powers(v.n, eta) for v in self.matrices for eta in v.etas(point)]

@@ -21,6 +21,7 @@ from pymc_corrmh.model.reader import Cached, ModelReader, Point
 from pymc_corrmh.model.regression import has_zero_sum
 from pymc_corrmh.model.variables import CorrelationVariable, is_correlation
 from pymc_corrmh.model.vectors import FreeVectors, has_closed_form, is_tabulated, own_scale_table
+from pymc_corrmh.numerics.lookup import places_in
 from pymc_corrmh.numerics.priors import COLUMNS
 
 Scales = dict[CorrelationVariable, np.ndarray]
@@ -84,8 +85,7 @@ class Parameters:
             self._given = Cached(reader, [pt.concatenate(entries)], np.asarray)
 
     def places(self, symbols: np.ndarray) -> np.ndarray:
-        order = np.argsort(self._symbols)
-        return order[np.searchsorted(self._symbols[order], symbols)]
+        return places_in(self._symbols, symbols)
 
     def read(
         self, point: Point, scales: Scales, values: np.ndarray

@@ -11,6 +11,7 @@ from pymc_corrmh.model.multilevel import Multilevel
 from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.moves.effects.design import Work, stretch_of
 from pymc_corrmh.numerics.linalg import invert_lower
+from pymc_corrmh.numerics.lookup import places_in
 
 
 class _Variable(NamedTuple):
@@ -29,12 +30,8 @@ class EffectsVariables:
     ) -> None:
         self._table, self._fixed, self._variables = table, fixed, []
         noise = np.concatenate([factor.noise for factor in model.factors], axis=None)
-        order = np.argsort(noise)
         for rv, symbols, rows in model.effects:
-            value, places = (
-                reader.model.rvs_to_values[rv],
-                order[np.searchsorted(noise[order], symbols)],
-            )
+            value, places = reader.model.rvs_to_values[rv], places_in(noise, symbols)
             if rows is None:
                 offset, gain = reader.at_start(normal_law(reader, rv) or ())
                 self._variables.append(_Variable(value, places, offset, gain, None))

@@ -1,6 +1,7 @@
 """Unconstrained coordinates of the parameters and the correlation factors, with their priors."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -10,14 +11,16 @@ from pymc_corrmh.numerics.partials import partials_to_row
 from pymc_corrmh.numerics.priors import LOWER, UPPER, log_prior, log_prior_slope
 
 
-def unconstrain(table: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The coordinates of the tabulated parameters x: the inverse of `constrain`."""
-    above, below = x - table[:, LOWER], table[:, UPPER] - x
-    return np.where(np.minimum(above, below) == np.inf, x, _log_gap(above) - _log_gap(below))
-
-
-def _log_gap(gap: np.ndarray) -> np.ndarray:
-    return np.log(np.where(gap == np.inf, 1.0, np.maximum(gap, 1e-300)))
+@kernel
+def unconstrain(table: np.ndarray, parameters: np.ndarray, coordinates: np.ndarray) -> None:
+    """Fill the coordinates of the tabulated parameters: the inverse of `constrain`."""
+    for j in range(table.shape[0]):
+        above, below = parameters[j] - table[j, LOWER], table[j, UPPER] - parameters[j]
+        coordinates[j] = parameters[j] if min(above, below) == math.inf else 0.0
+        if above < math.inf:
+            coordinates[j] += math.log(max(above, 1e-300))
+        if below < math.inf:
+            coordinates[j] -= math.log(max(below, 1e-300))
 
 
 @kernel
@@ -95,6 +98,7 @@ def add_chol_gradient(
         slopes[place] += later
 
 
+@lru_cache(maxsize=64)
 def lkj_powers(n: int, eta: float) -> np.ndarray:
     """`Priors.powers` for one matrix."""
     return 2.0 * eta + n - 2.0 - np.tril_indices(n, -1)[1]

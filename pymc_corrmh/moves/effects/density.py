@@ -3,6 +3,7 @@
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from pymc_corrmh.moves.effects import whitening
 from pymc_corrmh.moves.effects.coordinates import add_chol_gradient, constrain, factor_chol
@@ -17,7 +18,6 @@ from pymc_corrmh.moves.effects.design import (
     Rows,
     StandIn,
     Work,
-    stretch_of,
 )
 from pymc_corrmh.moves.effects.likelihood import PREDICTOR, SCORE, log_likelihood
 from pymc_corrmh.moves.effects.products import log_likelihood_by_products
@@ -86,12 +86,8 @@ class Density:
         work, metric = self.work, self.metric
         position, unwarped = np.zeros(self.size + len(work.z)), work.coordinates.copy()
         unwarp(metric, unwarped)
-        position[: self.size] = np.linalg.solve(metric.root, unwarped - metric.centre)
-        z, v = work.z.copy(), position[self.size :]
-        _colour(self.rows.fixed, self.factors, self.stand_in, work, v, False)
-        for factor in self.factors.table:
-            root, shift = _squares(factor, work.squares[ROOT]), work.vectors[SHIFT]
-            whitening.inverse(root, *(stretch_of(factor, x) for x in (shift, z, v)))
+        position[: self.size] = dgesv(metric.root, unwarped - metric.centre)[2]
+        _whiten(self.rows.fixed, self.factors, self.stand_in, work, position[self.size :], False)
         return position
 
 
@@ -146,6 +142,19 @@ def _colour(
             wanted,
         )
     return total
+
+
+@kernel
+def _whiten(
+    fixed: np.ndarray, factors: Factors, stand_in: StandIn, work: Work, v: np.ndarray, never: bool
+) -> None:
+    """Fill in the v behind `work.z`, which is lost. `never` is False, but no literal."""
+    z = work.z.copy()
+    _colour(fixed, factors, stand_in, work, v, never)
+    for k in range(factors.table.shape[0]):
+        factor = factors.table[k]
+        root, shift = _squares(factor, work.squares[ROOT]), _vectors(factor, work.vectors[SHIFT])
+        whitening.inverse(root, shift, _vectors(factor, z), _vectors(factor, v))
 
 
 @kernel

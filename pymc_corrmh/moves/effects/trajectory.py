@@ -67,6 +67,7 @@ def _follow(
         if is_accepted:
             place, accepted = end, accepted + 1
     if not is_described:
+        # A literal False would make Numba compile the density a second time.
         _height(density, place.position, place.gradient.copy(), is_described)
     return place, accepted, chance
 

@@ -61,10 +61,15 @@ def forward(
     return total + math.log(jacobian)
 
 
+@kernel
 def inverse(root: np.ndarray, shift: np.ndarray, z: np.ndarray, v: np.ndarray) -> None:
     """Fill in the v that gives z, from what `forward` left in `root` and `shift`."""
-    for i in range(len(z)):
-        v[i] = z[i] / root[i, i] - shift[i] + (root[i + 1 :, i] * z[i + 1 :]).sum(axis=0)
+    n, groups = z.shape
+    for i in range(n):
+        for g in range(groups):
+            v[i, g] = z[i, g] / root[i, i, g] - shift[i, g]
+            for j in range(i + 1, n):
+                v[i, g] += root[j, i, g] * z[j, g]
 
 
 @kernel
