@@ -60,7 +60,8 @@ class Recorder:
         )
         example = [np.asarray(point[name]) for name in self.inputs]
         by_value = dict(zip(model.value_vars, example, strict=True))
-        self.tables = {g.name: table for g in graphs if (table := as_table(g, by_value))}
+        plain = [graph for graph in graphs if _suits_numpy([graph])]
+        self.tables = {g.name: table for g in plain if (table := as_table(g, by_value))}
         graphs = [self.tables[g.name].cells if g.name in self.tables else g for g in graphs]
         if (function := _vectorised(model.value_vars, graphs, example)) is None:
             with model:
@@ -77,12 +78,18 @@ class Recorder:
         self.batch = int(np.clip(MOST_BYTES // self.bytes_a_draw, 1, MOST_DRAWS))
 
 
+def _suits_numpy(graphs: Sequence[Variable]) -> bool:
+    return not any(
+        hasattr(x.type, "dims") or (x.owner and isinstance(x.owner.op, Scan))
+        for x in ancestors(graphs)
+    )
+
+
 def _vectorised(
     values: Sequence[Variable], graphs: Sequence[Variable], example: Sequence[np.ndarray]
 ) -> Callable[..., list] | None:
     """A function on NumPy's own loops, which needs no compiling; or None where that cannot be."""
-    nodes = ancestors(graphs)
-    if any(hasattr(x.type, "dims") or (x.owner and isinstance(x.owner.op, Scan)) for x in nodes):
+    if not _suits_numpy(graphs):
         return None
     stacks = [pt.tensor(dtype=value.dtype, shape=(None, *value.type.shape)) for value in values]
     expected = interpreter(values, graphs)(*example)

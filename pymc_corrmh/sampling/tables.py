@@ -40,7 +40,9 @@ class Table(NamedTuple):
 def as_table(graph: Variable, example: Mapping[Variable, np.ndarray]) -> Table | None:
     """`graph` as a table, if it only copies one small varying graph into a fixed array."""
     varying = _varying_parts(graph, set(example))
-    if len(varying) != 1 or not graph.dtype == (cells := varying[0]).dtype == "float64":
+    if len(varying) != 1 or (cells := varying[0]) is graph:
+        return None
+    if not graph.dtype == cells.dtype == "float64":
         return None
     found = Evaluation(example)(cells)
     numbers = np.arange(np.size(found), dtype=float).reshape(np.shape(found))

@@ -53,6 +53,16 @@ def slopes():
     return model
 
 
+def named_dimensions():
+    import pymc.dims as pmd
+
+    with pm.Model(coords={"row": range(4), "a": range(3)}) as model:
+        chol, _, _ = pm.LKJCholeskyCov("C", n=3, eta=2, sd_dist=pm.Exponential.dist(1.0))
+        mean = pmd.as_xtensor(pm.Normal("z", shape=(4, 3)) @ chol.T, dims=("row", "a"))
+        pmd.Normal("y", mean, pmd.HalfNormal("noise"), observed=pmd.as_xtensor(Y, ("row", "a")))
+    return model
+
+
 def ample(prior="ours", n=14, seed=0):
     """Enough rows for draws to be made in batches, and enough columns for threads."""
     y = np.random.default_rng(seed).standard_normal((20 * n, n))
@@ -117,6 +127,13 @@ def test_its_own_loop_returns_what_pymcs_would(make, options):
         assert {key: x.dtype for key, x in group.items()} == {
             key: x.dtype for key, x in theirs.items()
         }
+
+
+@pytest.mark.compiled
+def test_named_dimensions_in_its_own_loop():
+    with named_dimensions():
+        idata = sample()
+    assert idata.posterior["noise"].min() > 0 and "C_accept" in idata.sample_stats
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")

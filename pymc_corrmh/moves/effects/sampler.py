@@ -90,12 +90,10 @@ class Walker:
                 self._arrive(rng, state, tuning)
             if self._place.position is not state.position or self._place is NOWHERE:
                 self._rewhiten(state)
-            # Another sampler's moves could turn an antithetic draw into a dependent one.
-            lengths = LENGTHS if self._place.position is state.position else {}
             if tuning:
                 accepted = sum(self._tune(rng, state) for _ in range(sweeps))
             else:
-                durations = state.duration * np.array(lengths.get(sweeps, (1.0,) * sweeps))
+                durations = state.duration * np.array(LENGTHS.get(sweeps, (1.0,) * sweeps))
                 self._place, accepted, _ = follow(
                     rng, self.density, self._place, durations, state.step
                 )
