@@ -9,7 +9,7 @@ import warnings
 from functools import partial
 
 import larger
-from problems import cell, fit, middle_score
+from problems import cell, fit, middle_scores
 
 from pymc_corrmh import CholRowMetropolis
 
@@ -33,8 +33,11 @@ def main():
     for case in sys.argv[1:] or CASES:
         model = larger.model_of(CASES[case])
         run = partial(timed_fit, model, **SHORTER if case in SLOW else {})
-        ours = middle_score(partial(run, step=CholRowMetropolis(model=model)))
-        alone = middle_score(partial(run, nuts_sampler="pymc"))
+        runs = {
+            "ours": partial(run, step=CholRowMetropolis(model=model)),
+            "alone": partial(run, nuts_sampler="pymc"),
+        }
+        ours, alone = middle_scores(runs).values()
         ratio = ours.rate / alone.rate
         print(f"| {case} | {cell(alone)} | {cell(ours)} | {ratio:.1f} |", flush=True)
 

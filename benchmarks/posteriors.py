@@ -17,7 +17,7 @@ from pathlib import Path
 import larger
 import nutpie
 import pandas as pd
-from problems import build, cell, fit, middle_score
+from problems import build, cell, fit, middle_scores
 from threadpoolctl import threadpool_limits
 
 import pymc_corrmh
@@ -71,22 +71,21 @@ def peer_scores(case):
         idata.posterior.attrs["sampling_time"] = time.time() - began
         return idata
 
-    first = middle_score(partial(run, adaptation=order[0], limit=None))
+    first, second = order
+    scores = middle_scores({first: partial(run, adaptation=first, limit=None)})
     is_large = compiled.n_dim > MANY_DIMENSIONS
-    limit = 2 + (PATIENCE * first.seconds if is_large else MOST_ESS / first.rate)
+    limit = 2 + (PATIENCE * scores[first].seconds if is_large else MOST_ESS / scores[first].rate)
     with contextlib.suppress(TimeoutError):
-        second = middle_score(partial(run, adaptation=order[1], limit=limit))
-        return {order[0]: first, order[1]: second}
-    return {order[0]: first}
+        scores |= middle_scores({second: partial(run, adaptation=second, limit=limit)})
+    return scores
 
 
 def our_scores(case):
     model = model_for(case, "ours")
-    scores = {"sample()": middle_score(lambda seed: fit(model, seed, pymc_corrmh.sample))}
+    runs = {"sample()": partial(fit, model, sample=pymc_corrmh.sample)}
     if LARGER.get(case) not in larger.UNRECOGNISED:
-        step = CholRowMetropolis(model.free_RVs, model=model)
-        scores["step"] = middle_score(lambda seed: fit(model, seed, step=step))
-    return scores
+        runs["step"] = partial(fit, model, step=CholRowMetropolis(model.free_RVs, model=model))
+    return middle_scores(runs)
 
 
 def draw(ratios):

@@ -107,12 +107,17 @@ def score(idata):
     return Score(float(bulk["x"].min()), float(tail["x"].min()), seconds)
 
 
-def middle_score(run):
-    """Of five seeds for short runs, whose timing is noisy, and of fewer for long ones."""
-    scores = [score(run(1))]
-    seeds = 5 if scores[0].seconds < 2.5 else 3 if scores[0].seconds < 10 else 1
-    scores += [score(run(seed)) for seed in range(2, seeds + 1)]
-    return sorted(scores, key=lambda its: its.rate)[len(scores) // 2]
+def middle_scores(runs):
+    """For each named `run(seed)`: of five seeds if it is short, and so noisy, or else of fewer.
+
+    The runs take turns, so that they meet the machine in the same state.
+    """
+    scores = {name: [score(run(1))] for name, run in runs.items()}
+    seconds = min(its[0].seconds for its in scores.values())
+    for seed in range(2, 6 if seconds < 2.5 else 4 if seconds < 10 else 2):
+        for name, run in runs.items():
+            scores[name].append(score(run(seed)))
+    return {name: sorted(its, key=lambda x: x.rate)[len(its) // 2] for name, its in scores.items()}
 
 
 def cell(run):

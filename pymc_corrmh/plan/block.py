@@ -79,14 +79,18 @@ class Block(ABC):
     def store(self, position: Any, point: Point) -> None:
         """Replace its variables' entries in `point`."""
 
-    def draws_in_batches(self, state: Any | None, position: Any) -> bool:
-        """Whether `advance_many` applies; with no `state`, whether it is expected to."""
+    def draws_in_batches(self, state: Any, position: Any) -> bool:
+        """Whether `advance_many` applies."""
+        return False
+
+    def suits_threads(self, point: Point, tune: int) -> bool:
+        """Whether its batches are expected to leave the GIL free, and to share no arrays."""
         return False
 
     def advance_many(
         self, rng: np.random.Generator, state: Any, tuning: bool, position: Any, count: int
     ) -> tuple[Point, list[Outcome]]:
-        """Make up to `count` draws in a kernel. The results have an axis for them first."""
+        """Make up to `count` draws. Return their values and outcomes, stacked on a first axis."""
         raise NotImplementedError
 
     def log_density(self, position: Any) -> float:

@@ -1,5 +1,6 @@
 """Move a whole multilevel model: its matrices, scales, group effects, fixed effects and noise."""
 
+import math
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -23,6 +24,10 @@ from pymc_corrmh.plan.effects_rows import make_rows
 from pymc_corrmh.plan.effects_variables import EffectsVariables
 
 FEW_GROUPS = 10
+# Up to each cost of a gradient, the least and the most trajectories in a draw. More of them pay
+# where they cost less than recording it.
+CHEAP = 20_000
+SWEEPS_BY_COST = ((5000, (2, 6)), (CHEAP, (2, 4)), (100_000, (1, 2)), (np.inf, (1, 1)))
 
 
 class Position(NamedTuple):
@@ -66,20 +71,14 @@ class EffectsBlock(Block):
         if missing:
             self._missing_rows, self._origins = make_rows(model, missing, parameters.places, False)
         self._last: tuple[list[bytes], Position | None] = [], None
-        # More trajectories in a draw pay where they cost less than recording it.
         cost = self._rows.z_entry.size + self._work.squares.size + 4 * len(self._rows.response)
-        usual = (
-            (2, 6)
-            if cost < 5000
-            else (2, 4)
-            if cost < 20_000
-            else (1, 2)
-            if cost < 100_000
-            else (1, 1)
-        )
-        # Few groups leave a scale with tails that tuning is too short to see.
+        usual = next(sweeps for limit, sweeps in SWEEPS_BY_COST if cost < limit)
+        self._is_cheap = cost < CHEAP
+        # Few groups leave a scale with tails that tuning is too short to see. So do crossed ones.
         if self._factors.table[:, design.GROUPS].min() < FEW_GROUPS:
             usual = usual[1], usual[1]
+        elif len(model.factors) > 1:
+            usual = min(2, usual[1]), usual[1]
         self._least_sweeps, self._most_sweeps = (sweeps, sweeps) if sweeps else usual
 
     def _factor_table(self, model: Multilevel) -> design.Factors:
@@ -135,23 +134,59 @@ class EffectsBlock(Block):
     def advance(
         self, rng: np.random.Generator, state: EffectsState, tuning: bool, position: Position
     ) -> list[Outcome]:
-        sweeps = min(max(state.sweeps, self._least_sweeps), self._most_sweeps)
-        accepted, work = position.walker.draw(rng, state, tuning, sweeps), self._work
+        accepted, work = self._walk(rng, state, tuning, position), self._work
         if self._missing:
             predictor = self._observe_missing(position)[1][PREDICTOR]
             drawn = draw_response(rng, self._missing_rows, predictor, work.parameters)
             position.imputed[self._origins] = drawn
             position.imputed[:] *= np.concatenate([units for _, units in self._missing])
+        return self._outcomes(work, np.array([accepted]), np.array([state.step]))
+
+    def _walk(
+        self, rng: np.random.Generator, state: EffectsState, tuning: bool, position: Position
+    ) -> float:
+        sweeps = min(max(state.sweeps, self._least_sweeps), self._most_sweeps)
+        return position.walker.draw(rng, state, tuning, sweeps)
+
+    def draws_in_batches(self, state: EffectsState, position: Position) -> bool:
+        is_plain = not (self._missing or self._parameters.rest)
+        return self._is_cheap and is_plain and all(v.count == 1 for v in self.matrices)
+
+    def advance_many(
+        self,
+        rng: np.random.Generator,
+        state: EffectsState,
+        tuning: bool,
+        position: Position,
+        count: int,
+    ) -> tuple[Point, list[Outcome]]:
+        """Turning a place into the user's variables costs as much as a small model's draw."""
+        places = {name: getattr(self._work, name) for name in design.PLACE}
+        stacks = {name: np.empty((count, len(array))) for name, array in places.items()}
+        (accepted, steps), values = np.empty((2, count)), dict[str, np.ndarray]()
+        for draw in range(count):
+            accepted[draw], steps[draw] = self._walk(rng, state, tuning, position), state.step
+            for name, array in places.items():
+                stacks[name][draw] = array
+        work = self._work._replace(**stacks)
+        self._write(work, position.codecs, values)
+        return values, self._outcomes(work, accepted, steps)
+
+    def _outcomes(
+        self, work: design.Work, accepted: np.ndarray, steps: np.ndarray
+    ) -> list[Outcome]:
+        """`accepted` and `steps` have an entry for each draw in `work`."""
         outcomes = []
         for i, variable in enumerate(self.matrices):
-            shape = variable.count, variable.n - 1
-            report = Report(np.full(shape, accepted), np.full(shape, state.step))
-            outcomes.append(Outcome(report, self._factor_stack(i), work.coordinates))
+            shape = len(steps) * variable.count, variable.n - 1
+            report = Report(*(np.full(shape, x[:, None]) for x in (accepted, steps)))
+            outcomes.append(Outcome(report, self._factor_stack(work, i), work.coordinates))
         return outcomes
 
-    def _factor_stack(self, i: int) -> np.ndarray:
-        partials = self._work.coordinates[self._partials[i] : self._partials[i + 1]]
-        return partials_to_factors(partials.reshape(self.matrices[i].count, -1), self.matrices[i].n)
+    def _factor_stack(self, work: design.Work, i: int) -> np.ndarray:
+        partials = work.coordinates[..., self._partials[i] : self._partials[i + 1]].copy()
+        count = self.matrices[i].count * math.prod(partials.shape[:-1])
+        return partials_to_factors(partials.reshape(count, -1), self.matrices[i].n)
 
     def _observe_missing(self, position: Position) -> tuple[float, np.ndarray]:
         units = np.concatenate([units for _, units in self._missing])
@@ -159,15 +194,17 @@ class EffectsBlock(Block):
         work = self._work._replace(by_row=np.empty((3, len(units))))
         return observe(rows, work, True), work.by_row
 
-    def store(self, position: Position, point: Point) -> None:
-        work, start = self._work, 0
-        scales = self._parameters.own_scales(work.parameters, work.coordinates)
+    def _write(self, work: design.Work, codecs: list, point: Point) -> None:
+        scales, draws = self._parameters.own_scales(work), work.z.shape[:-1]
         for i, variable in enumerate(self.matrices):
-            point[variable.value.name] = variable.encode(
-                self._factor_stack(i), scales.get(variable)
-            )
-        self._parameters.write(point, work.parameters, work.coordinates, position.codecs)
+            factors = self._factor_stack(work, i)
+            point[variable.value.name] = variable.encode(factors, scales.get(variable), draws)
+        self._parameters.write(point, work, codecs)
         self._variables.write(point, work)
+
+    def store(self, position: Position, point: Point) -> None:
+        self._write(self._work, position.codecs, point)
+        start = 0
         for value, units in self._missing:
             drawn = position.imputed[start : (start := start + len(units))]
             point[value.name] = drawn.reshape(point[value.name].shape).astype(value.dtype)

@@ -21,6 +21,7 @@ from pymc_corrmh.model.reader import Cached, ModelReader, Point
 from pymc_corrmh.model.regression import has_zero_sum
 from pymc_corrmh.model.variables import CorrelationVariable, is_correlation
 from pymc_corrmh.model.vectors import FreeVectors, has_closed_form, is_tabulated, own_scale_table
+from pymc_corrmh.moves.effects.design import Work
 from pymc_corrmh.numerics.lookup import places_in
 from pymc_corrmh.numerics.priors import COLUMNS
 
@@ -108,18 +109,17 @@ class Parameters:
             values[self.tabulated : -1] = self._given(point)
         return table, coordinates, codecs
 
-    def own_scales(self, values: np.ndarray, coordinates: np.ndarray) -> Scales:
-        ends = self._ends[len(self._free) :]
-        found = {v: values[None, ends[i] : ends[i + 1]] for i, v in enumerate(self._own_tables)}
-        return found | (self.rest.own_scales(coordinates) if self.rest else {})
+    def own_scales(self, work: Work) -> Scales:
+        ends, values = self._ends[len(self._free) :], np.atleast_2d(work.parameters)
+        found = {v: values[:, ends[i] : ends[i + 1]] for i, v in enumerate(self._own_tables)}
+        return found | (self.rest.own_scales(work.coordinates) if self.rest else {})
 
-    def write(
-        self, point: Point, values: np.ndarray, coordinates: np.ndarray, codecs: list
-    ) -> None:
+    def write(self, point: Point, work: Work, codecs: list) -> None:
+        values, ends = work.parameters, self._ends
         for i, (free, codec) in enumerate(zip(self._free, codecs, strict=True)):
-            free.write(point, values[self._ends[i] : self._ends[i + 1]], codec)
+            free.write(point, values[..., ends[i] : ends[i + 1]], codec, values.shape[:-1])
         if self.rest is not None:
-            self.rest.write(point, coordinates)
+            self.rest.write(point, work.coordinates)
 
 
 def _with_hyperparameters(

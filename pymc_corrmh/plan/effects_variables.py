@@ -50,9 +50,10 @@ class EffectsVariables:
 
     def _fitted(self, variable: _Variable, work: Work) -> np.ndarray:
         if variable.linear is None:
-            return variable.offset + variable.gain * work.z[variable.places]
-        linear = variable.linear @ np.concatenate([work.parameters[self._fixed], work.effects])
-        return variable.offset + linear.reshape(variable.places.shape)
+            return variable.offset + variable.gain * work.z.take(variable.places, axis=-1)
+        joined = np.hstack([work.parameters.take(self._fixed, axis=-1), work.effects])
+        linear = (variable.linear @ joined.T).T
+        return variable.offset + linear.reshape(joined.shape[:-1] + variable.places.shape)
 
     def read(self, point: Point, chols: list[np.ndarray], work: Work) -> None:
         """Fill `work.z` and `work.effects`, given its parameters and each factor's `chols`."""

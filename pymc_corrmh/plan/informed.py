@@ -1,6 +1,7 @@
 """Move a correlation variable, with its scales, means and nu, against normal or Student-t data."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -184,9 +185,12 @@ class InformedBlock(Block):
         for free, stack, codec in position.written:
             free.write(point, stack, codec)
 
-    def draws_in_batches(self, state: InformedState | None, position: Position) -> bool:
-        state = state or self._sampler.arrived_state()
+    def draws_in_batches(self, state: InformedState, position: Position) -> bool:
         return self._sampler.can_sample_many(state, position.problem)
+
+    def suits_threads(self, point: Point, tune: int) -> bool:
+        state = replace(self.new_state(), sweeps_tuned=tune)
+        return self.draws_in_batches(state, self.load(point))
 
     def advance_many(
         self,

@@ -156,7 +156,7 @@ def _by_own_loop(job: Job, step: CholRowMetropolis, arguments: dict[str, Any]) -
     with bar if style else contextlib.nullcontext():
         arrays = run_job(job, arguments["cores"], context, logger.warning, show)
         show(arrays)
-        arrays = results.with_tables(job, arrays)
+        arrays = results.with_tables(job, arrays, arguments["cores"])
         seconds = time.time() - began
     idata = results.to_trace(job, arrays, model, seconds, arguments.get("idata_kwargs", {}))
     if arguments.get("compute_convergence_checks", True):

@@ -15,10 +15,10 @@ from pymc_corrmh import _compat
 from pymc_corrmh.sampling.loop import Arrays, Job
 
 
-def with_tables(job: Job, arrays: Arrays) -> Arrays:
+def with_tables(job: Job, arrays: Arrays, cores: int) -> Arrays:
     length = int(arrays["progress", "written"].max())
     return dict(arrays) | {
-        ("posterior", name): table.filled(arrays["posterior", name][:, :length])
+        ("posterior", name): table.filled(arrays["posterior", name][:, :length], cores)
         for name, table in job.recorder.tables.items()
     }
 

@@ -4,6 +4,7 @@ Shared memory is several times slower to fill than a process's own, and such tab
 """
 
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -26,14 +27,19 @@ class Table(NamedTuple):
     places: np.ndarray
     origins: np.ndarray
 
-    def filled(self, cells: np.ndarray) -> np.ndarray:
+    def filled(self, cells: np.ndarray, cores: int) -> np.ndarray:
         """The table for each chain and draw of `cells`."""
         leading = cells.shape[:2]
         tables = np.empty((*leading, self.template.size), self.template.dtype)
-        for at in np.ndindex(leading):
-            table = tables[at]
-            table[:] = self.template.ravel()
-            table[self.places] = cells[at].take(self.origins)
+
+        def fill(chain: int) -> None:
+            tables[chain] = self.template.ravel()
+            for table, its_cells in zip(tables[chain], cells[chain], strict=True):
+                table[self.places] = its_cells.take(self.origins)
+
+        # Most of the time goes to the first touch of new memory, which threads can share.
+        with ThreadPoolExecutor(cores) as pool:
+            list(pool.map(fill, range(len(cells))))
         return tables.reshape(leading + self.template.shape)
 
 

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from threading import Lock
 
-from pymc_corrmh.moves.informed.sampler import ARRIVAL
 from pymc_corrmh.sampling.loop import POLL_SECONDS, Arrays, Job, chain_error, describe, run_chain
 
 # Threads take turns at computing the trace, which is slower than processes for one this large.
@@ -19,9 +18,8 @@ LEAST_BYTES_A_DRAW = 2_000
 def threads_for(job: Job, cores: int) -> int:
     """How many suit the job: none, if it needs processes."""
     [block, *others] = job.plan.blocks
-    if others or job.tune < ARRIVAL or (size := job.recorder.bytes_a_draw) > MOST_BYTES_A_DRAW:
-        return 0
-    if not block.draws_in_batches(None, block.load(job.starts[0])):
+    size = job.recorder.bytes_a_draw
+    if others or size > MOST_BYTES_A_DRAW or not block.suits_threads(job.starts[0], job.tune):
         return 0
     return 1 if size < LEAST_BYTES_A_DRAW else cores
 

@@ -22,7 +22,7 @@ from oracles import PROPOSALS, Y, assert_matches_weighted, lkj_by_rejection, log
 from pymc.sampling.parallel import ParallelSamplingError
 
 import pymc_corrmh
-from pymc_corrmh import CholRowMetropolis, UniformCorrelation
+from pymc_corrmh import CholRowMetropolis, UniformCorrelation, UniformCorrelationCholesky
 from pymc_corrmh._compat import groups_of
 from pymc_corrmh.chains.chain import Chain
 from pymc_corrmh.sampling import choice, processes, tables
@@ -177,6 +177,23 @@ def test_batches_in_threads_give_the_draws_made_one_by_one(monkeypatch, prior):
         batched = groups_of(sample(cores=2, **options))
     for name in ("posterior", "sample_stats", "warmup_posterior", "warmup_sample_stats"):
         xr.testing.assert_equal(singly[name], batched[name])
+
+
+@pytest.mark.parametrize("n", [1, 3])
+def test_multilevel_batches_give_the_draws_made_one_by_one(monkeypatch, n):
+    with pm.Model():
+        chol, _, _ = pm.LKJCholeskyCov("C", n=n, eta=2, sd_dist=pm.Exponential.dist(1.0))
+        centred = pm.MvNormal("b", pm.Normal("beta", shape=n), chol=chol, shape=(2, n))
+        L, sd = UniformCorrelationCholesky("L", n=3), pm.Uniform("sd", 0, 2, shape=3)
+        by_row = pm.Normal("z", 0.5, 2, shape=(4, 3)) @ L.T * sd
+        pm.Normal("y", centred[GROUP] + by_row, pm.HalfNormal("noise"), observed=Y)
+        with monkeypatch.context() as patch:
+            at_draw(patch, 3, lambda: pytest.fail("no batches were made"))
+            batched = groups_of(sample(130, discard_tuned_samples=False))
+        monkeypatch.setattr(Chain, "draw_many", lambda *arguments: None)
+        singly = groups_of(sample(130, discard_tuned_samples=False))
+    for name in ("posterior", "sample_stats", "warmup_posterior", "warmup_sample_stats"):
+        xr.testing.assert_allclose(singly[name], batched[name], rtol=1e-12)
 
 
 def test_a_batch_ends_where_rows_need_other_moves(monkeypatch):

@@ -107,6 +107,10 @@ class Work(NamedTuple):
     """What `whitening` passes from its forward kernel to its backward one."""
 
 
+# The fields of `Work` that say where a chain is. A batch of draws stacks them on a first axis.
+PLACE = ("coordinates", "parameters", "z", "effects")
+
+
 def new_work(rows: Rows, factors: Factors, parameters: int, coordinates: int) -> Work:
     n, groups = factors.table[:, WIDTH], factors.table[:, GROUPS]
     effects, squares = n @ groups, n**2 @ groups

@@ -81,12 +81,9 @@ class InformedSampler:
 
     def warm_up(self, rng: np.random.Generator, problem: Problem) -> None:
         """Compile the kernels that run only after the first sweeps, if they will."""
-        state = self.arrived_state()
+        state = replace(self.new_state(), sweeps_tuned=ARRIVAL)
         if self._is_steady(state, problem):
             self.sample_many(rng, state, False, problem, 1)
-
-    def arrived_state(self) -> InformedState:
-        return replace(self.new_state(), sweeps_tuned=ARRIVAL)
 
     def can_sample_many(self, state: InformedState, problem: Problem) -> bool:
         return self._is_steady(state, problem) and problem.strata[0].nu is None
