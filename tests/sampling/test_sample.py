@@ -182,10 +182,10 @@ def test_batches_in_threads_give_the_draws_made_one_by_one(monkeypatch, prior):
 @pytest.mark.parametrize("n", [1, 3])
 def test_multilevel_batches_give_the_draws_made_one_by_one(monkeypatch, n):
     with pm.Model():
-        chol, _, _ = pm.LKJCholeskyCov("C", n=n, eta=2, sd_dist=pm.Exponential.dist(1.0))
-        centred = pm.MvNormal("b", pm.Normal("beta", shape=n), chol=chol, shape=(2, n))
-        L, sd = UniformCorrelationCholesky("L", n=3), pm.Uniform("sd", 0, 2, shape=3)
-        by_row = pm.Normal("z", 0.5, 2, shape=(4, 3)) @ L.T * sd
+        chol, _, _ = pm.LKJCholeskyCov("C", n=3, eta=2, sd_dist=pm.Exponential.dist(1.0))
+        centred = pm.MvNormal("b", pm.Normal("beta", shape=3), chol=chol, shape=(2, 3))
+        L, sd = UniformCorrelationCholesky("L", n=n), pm.Uniform("sd", 0, 2, shape=n)
+        by_row = pm.Normal("z", 0.5, 2, shape=(4, n)) @ L.T * sd
         pm.Normal("y", centred[GROUP] + by_row, pm.HalfNormal("noise"), observed=Y)
         with monkeypatch.context() as patch:
             at_draw(patch, 3, lambda: pytest.fail("no batches were made"))
