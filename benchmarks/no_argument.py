@@ -37,7 +37,7 @@ def main():
             "ours": partial(run, step=CholRowMetropolis(model=model)),
             "alone": partial(run, nuts_sampler="pymc"),
         }
-        ours, alone = middle_scores(runs).values()
+        ours, alone = middle_scores(runs, most_seeds=3 if case == "sleepstudy" else 1).values()
         ratio = ours.rate / alone.rate
         print(f"| {case} | {cell(alone)} | {cell(ours)} | {ratio:.1f} |", flush=True)
 

@@ -107,14 +107,15 @@ def score(idata):
     return Score(float(bulk["x"].min()), float(tail["x"].min()), seconds)
 
 
-def middle_scores(runs):
+def middle_scores(runs, most_seeds=5):
     """For each named `run(seed)`: of five seeds if it is short, and so noisy, or else of fewer.
 
     The runs take turns, so that they meet the machine in the same state.
     """
     scores = {name: [score(run(1))] for name, run in runs.items()}
     seconds = min(its[0].seconds for its in scores.values())
-    for seed in range(2, 6 if seconds < 2.5 else 4 if seconds < 10 else 2):
+    seeds = min(most_seeds, 5 if seconds < 2.5 else 3 if seconds < 10 else 1)
+    for seed in range(2, seeds + 1):
         for name, run in runs.items():
             scores[name].append(score(run(seed)))
     return {name: sorted(its, key=lambda x: x.rate)[len(its) // 2] for name, its in scores.items()}
