@@ -15,7 +15,7 @@ from pymc_corrmh import CholRowMetropolis
 
 CASES = {larger.case_name(define): define for define in larger.MULTILEVEL + larger.REGRESSIONS}
 # On these PyMC's NUTS takes many minutes over the usual lengths.
-SLOW = ["chem", "insteval", "verbagg", "irates-var", "bfi-missing"]
+SLOW = ["chem", "insteval", "verbagg", "irates-var"]
 SHORTER = {"tune": 300, "draws": 300}
 
 
@@ -38,8 +38,8 @@ def main():
             "alone": partial(run, nuts_sampler="pymc"),
         }
         ours, alone = middle_scores(runs, most_seeds=3 if case == "sleepstudy" else 1).values()
-        ratio = ours.rate / alone.rate
-        print(f"| {case} | {cell(alone)} | {cell(ours)} | {ratio:.1f} |", flush=True)
+        ratio = f"{ours.rate / alone.rate:.1f}" if alone.bulk > 20 else "NUTS did not converge"
+        print(f"| {case} | {cell(alone)} | {cell(ours)} | {ratio} |", flush=True)
 
 
 if __name__ == "__main__":
