@@ -49,9 +49,8 @@ def choose(plan: Plan | str, arguments: dict[str, Any]) -> Choice:
     if not is_smooth:
         return Choice(None, f"{beside}. NUTS cannot take the whole model", nuts_runs)
     if slow:
-        return Choice(
-            sampler, f"no fast move applies to {slow[0].rvs[0].name}: {slow[0].obstacle}", True
-        )
+        why = f": {slow[0].obstacle}" if slow[0].obstacle else ""
+        return Choice(sampler, f"no fast move applies to {slow[0].rvs[0].name}{why}", True)
     rv, reason = next(iter(plan.left_out.items()))
     if arguments.get("nuts_sampler", "pymc") == "pymc" and any(
         _is_large(b, sampler) for b in plan.blocks

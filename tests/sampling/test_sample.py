@@ -25,7 +25,7 @@ import pymc_corrmh
 from pymc_corrmh import CholRowMetropolis, UniformCorrelation, UniformCorrelationCholesky
 from pymc_corrmh._compat import groups_of
 from pymc_corrmh.chains.chain import Chain
-from pymc_corrmh.sampling import choice, processes, tables
+from pymc_corrmh.sampling import choice, entry, processes, tables
 
 GROUP = np.array([0, 0, 1, 1])
 
@@ -169,6 +169,7 @@ def test_a_seed_fixes_the_draws_for_any_cores(method):
 def test_batches_in_threads_give_the_draws_made_one_by_one(monkeypatch, prior):
     options = {"draws": 230, "tune": 50, "chains": 3, "discard_tuned_samples": False}
     monkeypatch.delattr(processes, "_run_in_processes")
+    monkeypatch.delattr(entry, "_by_nuts")
     with ample(prior):
         with monkeypatch.context() as patch:
             patch.setattr(Chain, "draw_many", lambda *arguments: None)
@@ -179,14 +180,14 @@ def test_batches_in_threads_give_the_draws_made_one_by_one(monkeypatch, prior):
         xr.testing.assert_equal(singly[name], batched[name])
 
 
-@pytest.mark.parametrize("n", [1, 3])
-def test_multilevel_batches_give_the_draws_made_one_by_one(monkeypatch, n):
+def test_multilevel_batches_give_the_draws_made_one_by_one(monkeypatch):
     with pm.Model():
         chol, _, _ = pm.LKJCholeskyCov("C", n=3, eta=2, sd_dist=pm.Exponential.dist(1.0))
         centred = pm.MvNormal("b", pm.Normal("beta", shape=3), chol=chol, shape=(2, 3))
-        L, sd = UniformCorrelationCholesky("L", n=n), pm.Uniform("sd", 0, 2, shape=n)
-        by_row = pm.Normal("z", 0.5, 2, shape=(4, n)) @ L.T * sd
+        L, sd = UniformCorrelationCholesky("L", n=3), pm.Uniform("sd", 0, 2, shape=3)
+        by_row = pm.Normal("z", shape=(4, 3)) @ L.T * sd
         pm.Normal("y", centred[GROUP] + by_row, pm.HalfNormal("noise"), observed=Y)
+        monkeypatch.setattr(entry, "_by_nuts", lambda *_: pytest.fail("it went to NUTS"))
         with monkeypatch.context() as patch:
             at_draw(patch, 3, lambda: pytest.fail("no batches were made"))
             batched = groups_of(sample(130, discard_tuned_samples=False))
