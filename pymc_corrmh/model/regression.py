@@ -195,7 +195,7 @@ def _designs(
         if not reading.parameters.scales and not _has_one_scale(reader, term, value.shape, rows):
             raise Obstacle(f"the scales of {term.rv.name!r} differ from one row to the next")
         own = linear if len(rows) == len(y) else linear[(rows[:, None] * n + np.arange(n)).ravel()]
-        x, placement = _predictors(own.tocoo(), n)
+        x, placement = _predictors(own, n)
         designs.append(
             Design(reading, term, int(matrix), rows, x, y[rows], placement, missing[rows])
         )
@@ -218,19 +218,24 @@ def _columns(polynomial: Polynomial, symbols: np.ndarray) -> sparse.csr_array:
     return polynomial.over(everything)[:, np.searchsorted(everything, symbols)]
 
 
-def _predictors(linear: sparse.coo_array, n: int) -> tuple[np.ndarray, sparse.csr_array]:
+def _predictors(linear: sparse.csr_array, n: int) -> tuple[np.ndarray, sparse.csr_array]:
     """X and the placement, for which X @ B has the entries `linear` @ coefficients."""
     count, size = linear.shape[0] // n, linear.shape[1]
-    row, equation = np.divmod(linear.row, n)
-    pairs, column = np.unique(equation.astype(np.int64) * size + linear.col, return_inverse=True)
-    # One column for each coefficient in each equation. Equal ones are one predictor.
-    columns = sparse.csc_array((linear.data, (row, column)), (count, len(pairs)))
-    keys = np.random.default_rng(0).standard_normal(count) @ columns
-    _, first, predictor = np.unique(keys, return_index=True, return_inverse=True)
-    if (columns[:, first[predictor]] != columns).nnz:
-        first = predictor = np.arange(len(pairs))
-    if len(first) > min(MOST_PREDICTORS, MOST_TERMS // count):
-        raise Obstacle("its mean has too many distinct predictors")
-    equation, coefficient = np.divmod(pairs, max(size, 1))
-    entries = np.ones(len(pairs)), (predictor * n + equation, coefficient)
-    return columns[:, first].toarray(), sparse.csr_array(entries, (len(first) * n, size))
+    # Each coefficient has a column in each equation. Equal ones are one predictor.
+    predictors: dict[tuple[bytes, bytes], int] = {}
+    places, coefficients = [], []
+    for equation in range(n):
+        columns = linear[equation::n].tocsc()
+        columns.eliminate_zeros()
+        for coefficient in np.flatnonzero(np.diff(columns.indptr)):
+            own = slice(*columns.indptr[coefficient : coefficient + 2])
+            key = columns.indices[own].astype(np.int64).tobytes(), columns.data[own].tobytes()
+            places.append(predictors.setdefault(key, len(predictors)) * n + equation)
+            coefficients.append(coefficient)
+        if len(predictors) > min(MOST_PREDICTORS, MOST_TERMS // count):
+            raise Obstacle("its mean has too many distinct predictors")
+    x = np.zeros((count, len(predictors)), order="F")
+    for predictor, (rows, values) in enumerate(predictors):
+        x[np.frombuffer(rows, np.int64), predictor] = np.frombuffer(values)
+    entries = np.ones(len(places)), (np.array(places, int), np.array(coefficients, int))
+    return x, sparse.csr_array(entries, (len(predictors) * n, size))
