@@ -1,6 +1,7 @@
 """A chain's state as plain dictionaries, so that no pickle names an internal class.
 
-Version 2 holds one nested dictionary for each block. Version 1 held one flat dictionary of arrays
+Version 3 holds one nested dictionary for each block. So did version 2, whose plans divided some
+regressions into other blocks. Version 1 held one flat dictionary of arrays
 for each correlation variable.
 """
 
@@ -16,7 +17,7 @@ from pymc_corrmh.moves.informed.sampler import InformedState
 from pymc_corrmh.plan.corrected import CorrectedState
 from pymc_corrmh.plan.regression import RegressionState
 
-VERSION = 2
+VERSION = 3
 Stored = dict[str, Any]
 
 
@@ -39,6 +40,8 @@ def restore(chain: Chain, states: list[Stored], tallies: list[Stored], version: 
         by_matrix = dict(zip(chain.tallies, states, strict=True))
         for block, state in zip(chain.plan.blocks, chain.states, strict=True):
             _from_version_1(state, [by_matrix[variable.name] for variable in block.matrices])
+    elif version == 2:
+        chain.waits_left = _from_version_2(chain.states, states)
     else:
         if [stored["kind"] for stored in states] != [type(s).__name__ for s in chain.states]:
             raise ValueError(
@@ -64,6 +67,37 @@ def _fill(state: Any, stored: Stored) -> None:
         else:
             is_number = isinstance(value, np.ndarray) and value.ndim == 0
             setattr(state, name, value.item() if is_number else deepcopy(value))
+
+
+def _from_version_2(states: list[Any], blocks: list[Stored]) -> list[int]:
+    """Fill `states`, and return their waits. In a new block, matrices keep their tuning."""
+    left, new, waits = list(blocks), list[Any](), []
+    for state in states:
+        if (stored := _take_first(left, state)) is None:
+            new += state.informed if isinstance(state, RegressionState) else [state]
+        else:
+            _fill(state, stored)
+        waits.append(stored["waits_left"] if stored else 0)
+    groups = (s["informed"] if s["kind"] == "RegressionState" else [s] for s in left)
+    parts = [{"kind": "InformedState"} | part for group in groups for part in group]
+    for state in new:
+        if stored := _take_first(parts, state):
+            _fill(state, stored | {"mean_fit": None})
+    return waits
+
+
+def _take_first(pool: list[Stored], state: Any) -> Stored | None:
+    """Remove and return the first that has the kind and the sizes of `state`."""
+    for i, stored in enumerate(pool):
+        if stored["kind"] != type(state).__name__:
+            continue
+        if isinstance(state, InformedState) and stored["frame"].shape != state.frame.shape:
+            continue
+        if not isinstance(state, RegressionState) or (
+            (stored["fit"].shape, len(stored["informed"])) == (state.fit.shape, len(state.informed))
+        ):
+            return pool.pop(i)
+    return None
 
 
 def _from_version_1(state: Any, memories: list[Stored]) -> None:

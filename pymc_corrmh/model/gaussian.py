@@ -160,6 +160,12 @@ def _term(
     return term
 
 
+def is_plain_data(reader: ModelReader, rv: Variable) -> bool:
+    """Whether this is an observed MvNormal or MvStudentT, or either part of one with gaps."""
+    is_data = rv in reader.model.observed_RVs or (rv in reader.rvs and is_imputed(reader, rv))
+    return is_data and type(_distribution_and_value(reader.model, rv)[0].owner.op) in PLAIN
+
+
 def is_imputed(reader: ModelReader, rv: Variable) -> bool:
     """Whether PyMC made this free variable for the missing entries of some data."""
     stem, is_unobserved = rv.name.removesuffix("_unobserved"), rv.name.endswith("_unobserved")

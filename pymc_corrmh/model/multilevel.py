@@ -22,13 +22,14 @@ from pymc_corrmh.moves.effects import design
 
 LIKELIHOODS = {
     pm.Normal.rv_type: design.NORMAL,
+    pm.LogNormal.rv_type: design.NORMAL,
     pm.StudentT.rv_type: design.STUDENT,
     pm.Bernoulli.rv_type: design.BINOMIAL,
     pm.Binomial.rv_type: design.BINOMIAL,
     pm.Poisson.rv_type: design.POISSON,
     pm.NegativeBinomial.rv_type: design.NEGATIVE_BINOMIAL,
 }
-LIKELIHOOD_NAMES = "Normal, StudentT, Bernoulli, Binomial, Poisson or NegativeBinomial"
+LIKELIHOOD_NAMES = "Normal, LogNormal, StudentT, Bernoulli, Binomial, Poisson or NegativeBinomial"
 # Their covariance is kept whole, and each costs a pass over the rows.
 MOST_FIXED_EFFECTS = 400
 
@@ -87,6 +88,10 @@ def read_multilevel(
             return _Reading(reader, variable, matrices, allowed, plain).result()
         except NotEffects as finding:
             plain |= set(finding.rvs)
+
+
+def _is_of_logs(term: Variable) -> bool:
+    return type(term.owner.op) is pm.LogNormal.rv_type
 
 
 class _Reading:
@@ -166,8 +171,10 @@ class _Reading:
         if term in model.potentials:
             return Obstacle(f"the Potential {term.name!r} depends on it")
         if term in model.observed_RVs or is_imputed(reader, term):
-            if type(term.owner.op) not in LIKELIHOODS or model.rvs_to_transforms.get(term):
+            if type(term.owner.op) not in LIKELIHOODS:
                 return Obstacle(f"{term.name!r} is no {LIKELIHOOD_NAMES}")
+            if model.rvs_to_transforms.get(term) or (term in model.free_RVs and _is_of_logs(term)):
+                return Obstacle(f"the missing responses {term.name!r} have a bounded range")
             if term in model.free_RVs and (term not in self.allowed or reader.terms_reading(term)):
                 return Obstacle(f"{term.name!r} is not in `vars`, or something depends on it")
             if reader.is_random([*term.owner.op.dist_params(term.owner), term]):
@@ -241,6 +248,10 @@ class _Reading:
         size, sigma, shape, trials = np.shape(response), None, None, pt.ones(())
         if np.broadcast_shapes(size, *map(algebra.shape, parameters)) != size:
             raise Obstacle("its parameters are larger than its data")
+        if _is_of_logs(term):
+            if np.any(response <= 0):
+                raise Obstacle("its data are not all positive")
+            response = np.log(response)
         if family <= design.STUDENT:
             *nu, mean, sigma = parameters
             predictor, shape = algebra.read(mean), nu[0] if nu else None

@@ -45,7 +45,10 @@ class NormalData(NamedTuple):
 
 
 def read_normal_data(
-    reader: ModelReader, variable: CorrelationVariable, named: Collection[Variable] | None
+    reader: ModelReader,
+    variable: CorrelationVariable,
+    named: Collection[Variable] | None,
+    takes_all: bool = False,
 ) -> NormalData:
     """Raises an Obstacle unless some term can be read. `named` is the user's `vars`."""
     terms: list[GaussianTerm] = []
@@ -65,7 +68,7 @@ def read_normal_data(
                 )
             )
         terms = scaled
-    parameters = find_scales_and_means(reader, variable, terms, named)
+    parameters = find_scales_and_means(reader, variable, terms, named, takes_all)
     reading = NormalData(variable, terms, parameters, [], obstacles[0] if obstacles else None)
     if not reading.exact:
         return reading

@@ -49,9 +49,10 @@ def find_scales_and_means(
     variable: CorrelationVariable,
     terms: Sequence[GaussianTerm],
     named: Collection[Variable] | None,
+    takes_all: bool,
 ) -> ScalesAndMeans:
-    """`named` limits the choice to the user's `vars`."""
-    finder = _Finder(reader, variable, terms, named)
+    """`named` limits the choice to the user's `vars`. `takes_all` is as in `plan.block.Options`."""
+    finder = _Finder(reader, variable, terms, named, takes_all)
     scales = [] if variable.holds_scales else finder.candidates("scale")
     covered = sorted(matrix for scale in scales for matrix in scale.matrices)
     users = sum(len(scale.positions) for scale in scales)
@@ -70,8 +71,10 @@ class _Finder:
         variable: CorrelationVariable,
         terms: Sequence[GaussianTerm],
         named: Collection[Variable] | None,
+        takes_all: bool,
     ) -> None:
         self.reader, self.variable, self.terms, self.named = reader, variable, terms, named
+        self.coefficients = reader.free_variables_in([t.mean for t in terms] if takes_all else [])
         self.refused: dict[Variable, str] = {}
         self.free_scales = False
 
@@ -159,6 +162,7 @@ class _Finder:
         for term in others:
             # Another likelihood is better served by NUTS, unless the user asks otherwise.
             is_rv = term in self.reader.model.basic_RVs
+            is_rv &= role != "scale" or term not in self.coefficients
             if term is self.variable.rv or (is_rv and self.named is None):
                 raise Obstacle(f"{term.name!r} depends on it too")
         return others

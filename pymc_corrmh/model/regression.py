@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pymc_corrmh.model.algebra import Algebra, Symbols
 from pymc_corrmh.model.covariance import FOREIGN
-from pymc_corrmh.model.gaussian import GaussianTerm, is_imputed
+from pymc_corrmh.model.gaussian import PLAIN, GaussianTerm, is_imputed
 from pymc_corrmh.model.graph import Obstacle
 from pymc_corrmh.model.normal_data import NormalData
 from pymc_corrmh.model.polynomial import MOST_TERMS, Polynomial
@@ -20,10 +20,16 @@ from pymc_corrmh.model.vectors import has_fixed_bounds
 MOST_PREDICTORS = 2000
 # A part of a mean that is not linear costs a predictor for each of its rows.
 MOST_HELD = 200
+# Coefficients whose prior is a term with a correlation matrix have a dense precision.
+MOST_LATENT = 600
+SIDES = ("value", "mean")
 
 
 class Design(NamedTuple):
-    """The rows of a term that have one matrix: y + imputed[missing] = x @ B + errors."""
+    """The rows of a term that have one matrix: y + imputed[missing] = x @ B + errors.
+
+    A latent term is the prior of some coefficients. Its value is then a part of x @ B.
+    """
 
     reading: NormalData
     term: GaussianTerm
@@ -34,6 +40,8 @@ class Design(NamedTuple):
     placement: sparse.csr_array
     """From the coefficients to the flattened B."""
     missing: np.ndarray
+    products: int
+    """The products of a coefficient and a predictor that its mean is a sum of."""
 
 
 class Regression(NamedTuple):
@@ -44,6 +52,15 @@ class Regression(NamedTuple):
     """Graphs whose entries follow the coefficients', but do not move."""
     imputed: list[Variable]
     imputed_move: bool
+    latent: list[Variable]
+    """The coefficients whose prior is one of the terms."""
+    covariance_moves: bool
+    """If not, other blocks move the matrices, scales and nu of the readings."""
+
+    @property
+    def moved(self) -> list[Variable]:
+        """Its coefficients, and its imputed variables if they move."""
+        return self.coefficients + self.imputed * self.imputed_move
 
 
 def has_zero_sum(reader: ModelReader, rv: Variable) -> bool:
@@ -65,34 +82,44 @@ class _MeanAlgebra(Algebra):
 
 
 def read_regression(
-    reader: ModelReader, readings: Sequence[NormalData], allowed: Collection[Variable]
+    reader: ModelReader,
+    readings: Sequence[NormalData],
+    allowed: Collection[Variable],
+    covariance_moves: bool = True,
 ) -> Regression:
     """The terms of `readings` must be exact."""
     algebra, model = _MeanAlgebra(reader), reader.model
     pairs = [(reading, term) for reading in readings for term in reading.terms]
-    imputed = reader.free_variables_in([term.value for _, term in pairs])
+    own_terms = {term.rv for _, term in pairs}
+    latent = _latent_variables(reader, [term for _, term in pairs])
+    imputed = reader.free_variables_in([term.value for _, term in pairs if term.rv not in latent])
     for _, term in pairs:
-        if any(not is_imputed(reader, rv) for rv in reader.free_variables_in([term.value])):
-            raise Obstacle(f"the value of {term.rv.name!r} is latent")
         if algebra.varies(term.which) or (term.nu is not None and algebra.varies(term.nu.shape)):
             raise Obstacle(f"the grouping of {term.rv.name!r} is not fixed")
-    values = [algebra.read(term.value) for _, term in pairs]
+    values = [
+        Polynomial.constant(np.zeros(algebra.shape(term.value)))
+        if term.rv in latent
+        else algebra.read(term.value)
+        for _, term in pairs
+    ]
     cells = _numbers([s for rv in imputed for s in algebra.declared if s.source is rv])
     if len(algebra.declared) != len(imputed):
         raise Obstacle("its imputed values are not used as they stand")
     if stray := set(imputed) & set(reader.free_variables_in([term.mean for _, term in pairs])):
         raise Obstacle(f"a mean reads {stray.pop().name!r}")
     means = [
-        algebra.read(term.mean).broadcast_to(v.shape)
+        algebra.read(term.mean - term.value if term.rv in latent else term.mean).broadcast_to(
+            v.shape
+        )
         for (_, term), v in zip(pairs, values, strict=True)
     ]
 
     sources = algebra.declared[len(imputed) :]
     free = {model.values_to_rvs.get(s.source, s.source): s for s in sources}
-    busy = [x for _, term in pairs for part, x in term.parts.items() if part != "mean"]
+    busy = [x for _, term in pairs for part, x in term.parts.items() if part not in SIDES]
     busy += [graph for graph in free if graph not in model.free_RVs]
     unmovable = {*reader.free_variables_in(busy), *(reading.variable.rv for reading in readings)}
-    unmovable |= _read_by_informed_moves(reader, readings)
+    unmovable |= _read_by_informed_moves(reader, readings if covariance_moves else [])
     unmovable |= {
         other for rv in free for other in reader.free_variables_in([rv]) if other is not rv
     }
@@ -104,6 +131,8 @@ def read_regression(
     movable = [
         rv for rv in movable if free[rv].source is not rv or has_fixed_bounds(reader, rv, changing)
     ]
+    if stuck := [rv for rv in latent if rv not in movable]:
+        raise Obstacle(f"the value of {stuck[0].name!r} is latent")
     held = [symbols for graph, symbols in free.items() if graph not in movable]
     if (
         sum(symbols.numbers.size for symbols in held if symbols.source not in model.free_RVs)
@@ -115,7 +144,6 @@ def read_regression(
     designs = []
     for (reading, term), value, mean in zip(pairs, values, means, strict=True):
         designs += _designs(reader, reading, term, value, mean, coefficients, cells)
-    own_terms = {term.rv for _, term in pairs}
     imputed_move = all(
         rv in allowed
         and set(reader.terms_reading(rv)) <= own_terms
@@ -126,9 +154,27 @@ def read_regression(
         )
         for rv in imputed
     )
+    graphs = [symbols.source for symbols in held]
     return Regression(
-        [*readings], designs, movable, [s.source for s in held], imputed, imputed_move
+        [*readings], designs, movable, graphs, imputed, imputed_move, latent, covariance_moves
     )
+
+
+def _latent_variables(reader: ModelReader, terms: Sequence[GaussianTerm]) -> list[Variable]:
+    """The terms that are no data. Each must be a whole prior, and be read by `terms` alone."""
+    found: list[Variable] = []
+    for term in terms:
+        rv, in_value = term.rv, reader.free_variables_in([term.value])
+        if rv not in found and not all(is_imputed(reader, other) for other in in_value):
+            found.append(rv)
+            if not (
+                type(rv.owner.op) in (*PLAIN, pm.MatrixNormal.rv_type)
+                and in_value == [rv]
+                and set(reader.terms_reading(rv)) <= {other.rv for other in terms}
+                and sum(map(reader.size, found)) <= MOST_LATENT
+            ):
+                raise Obstacle(f"the value of {rv.name!r} is latent")
+    return found
 
 
 def _read_by_informed_moves(reader: ModelReader, readings: Sequence[NormalData]) -> set[Variable]:
@@ -197,7 +243,7 @@ def _designs(
         own = linear if len(rows) == len(y) else linear[(rows[:, None] * n + np.arange(n)).ravel()]
         x, placement = _predictors(own, n)
         designs.append(
-            Design(reading, term, int(matrix), rows, x, y[rows], placement, missing[rows])
+            Design(reading, term, int(matrix), rows, x, y[rows], placement, missing[rows], own.nnz)
         )
     return designs
 

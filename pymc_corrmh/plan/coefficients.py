@@ -24,7 +24,7 @@ class FreeCoefficients:
         model, covered = reader.model, {design.term.rv for design in regression.designs}
         sizes = [reader.start[model.rvs_to_values[rv].name].size for rv in regression.coefficients]
         ends = np.cumsum([0, *sizes])
-        self.size, self._untabulated = int(ends[-1]), np.zeros(ends[-1], bool)
+        self.size, self.untabulated = int(ends[-1]), np.zeros(ends[-1], bool)
         self.places = {
             rv: slice(ends[i], ends[i + 1]) for i, rv in enumerate(regression.coefficients)
         }
@@ -43,8 +43,9 @@ class FreeCoefficients:
                 exact = has_closed_form(reader, rv, moved)
                 self._free[rv] = FreeVectors.flattened(reader, rv, exact)
             given[rv] = self._free[rv].natural_value(values[at])
-            terms += others + [rv] * (not exact)
-            self._untabulated[at] = bool(others) or not exact
+            others += [] if exact or rv in covered else [rv]
+            terms += others
+            self.untabulated[at] = bool(others)
             if exact and not others and type(rv.owner.op) is pm.Normal.rv_type:
                 self.normal.append(rv)
         self.terms = list(dict.fromkeys(terms))
@@ -62,7 +63,7 @@ class FreeCoefficients:
             for rv, at in self.places.items()
         ]
         log_density = bound(self._log_density, point, values)
-        return Coefficients(values, table, log_density, self._untabulated), codecs
+        return Coefficients(values, table, log_density, self.untabulated), codecs
 
     def write(self, point: Point, values: np.ndarray, codecs: list) -> None:
         for (rv, at), codec in zip(self.places.items(), codecs, strict=True):

@@ -19,6 +19,9 @@ from pymc_corrmh.plan.regression import RegressionBlock
 
 # Each entry costs several evaluations of the priors that it sets.
 MOST_ENTRIES = 200
+# Carrying the coefficients along is the dearer move. Where tuning finds its steps this much the
+# shorter, it is made in only this share of draws.
+SELDOM = 0.2
 
 
 def find_hyperparameters(
@@ -80,7 +83,8 @@ class HyperparameterBlock(PointBlock):
         ):
             x = position[value.name] = np.array(position[value.name])
             _slice_each(rng, x, conditional.bind(position, x), widths[0], share)
-            if value in self._carried:
+            pays = state.draws_tuned < 30 or np.any(widths[1] > SELDOM * widths[0])
+            if value in self._carried and (pays or rng.random() < SELDOM):
                 block, prior = self._carried[value]
                 log_prior = partial(_within, conditional.bind(position, x), prior.bind(position, x))
                 _carry_coefficients(rng, block, position, x, log_prior, widths[1], share)

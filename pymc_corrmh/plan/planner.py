@@ -2,15 +2,21 @@
 
 import logging
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_corrmh.model.description import Description, describe, movable
+from pymc_corrmh.model.description import (
+    Description,
+    describe,
+    movable,
+    regressions_given_covariance,
+)
 from pymc_corrmh.model.gaussian import PLAIN
 from pymc_corrmh.model.graph import Obstacle, failure_as_obstacle
-from pymc_corrmh.model.multilevel import Multilevel
+from pymc_corrmh.model.multilevel import LIKELIHOODS, Multilevel
 from pymc_corrmh.model.normal_data import NormalData
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.regression import Regression
@@ -91,7 +97,8 @@ class _Planner:
     def attempt(self) -> Plan | None:
         """Returns None after distrusting one more reading."""
         reader, recognise = self.reader, self.options.proposal in ("auto", "informed")
-        found = describe(reader, self.matrices if recognise else [], self.named, self.distrusted)
+        matrices, takes_all = self.matrices if recognise else [], self.options.takes_all
+        found = describe(reader, matrices, self.named, self.distrusted, takes_all)
         readings: dict[CorrelationVariable, Multilevel | Regression | NormalData] = {
             variable: reading
             for variable, reading in found.normal_data.items()
@@ -119,8 +126,10 @@ class _Planner:
                 }
                 return None
 
+        if takes_all:
+            blocks += self.given_covariance(found, blocks)
         moved = {rv for block in blocks for rv in block.rvs}
-        if recognise and self.options.takes_all:
+        if recognise and takes_all:
             normal_data = [*found.normal_data.values()]
             if rvs := find_hyperparameters(reader, moved, self.allowed, normal_data):
                 blocks.append(HyperparameterBlock(reader, rvs, blocks))
@@ -133,6 +142,20 @@ class _Planner:
         ]
         left_out = {rv: self.reason(rv, found) for rv in reader.model.free_RVs if rv not in moved}
         return Plan(reader, self.matrices, blocks, list(dict.fromkeys(claims)), left_out)
+
+    def given_covariance(self, found: Description, blocks: Sequence[Block]) -> list[Block]:
+        """Blocks for the coefficients and missing cells that could not move with their matrix."""
+        moved, added = {rv for block in blocks for rv in block.rvs}, list[Block]()
+        readings = [
+            r for v, r in found.normal_data.items() if (NormalData, v) not in found.obstacles
+        ]
+        for regression in regressions_given_covariance(self.reader, readings, self.allowed, moved):
+            with suppress(Obstacle), failure_as_obstacle():
+                block = RegressionBlock(self.reader, regression, self.options.sweeps)
+                names = ", ".join(rv.name for rv in block.rvs)
+                block.account = f"draws of {names} given the covariance"
+                added += self.checked([block])
+        return added
 
     def checked(self, blocks: list[Block]) -> list[Block]:
         if self.check is not None and not all(map(self.check.passes, blocks)):
@@ -178,8 +201,9 @@ class _Planner:
 
     def obstacle(self, variable: CorrelationVariable, found: Description) -> str | None:
         """Why no reading applies: of those kinds that the terms give reason to expect."""
-        reasons = [found.obstacles.get((NormalData, variable))]
-        terms = self.reader.terms_reading(variable.rv)
+        terms, reasons = self.reader.terms_reading(variable.rv), []
+        if not terms or any(type(term.owner.op) not in LIKELIHOODS for term in terms):
+            reasons.append(found.obstacles.get((NormalData, variable)))
         if any(term in self.reader.rvs and type(term.owner.op) not in PLAIN for term in terms):
             reasons.append(found.obstacles.get((Multilevel, variable)))
         return ", and ".join(dict.fromkeys(str(reason) for reason in reasons if reason)) or None

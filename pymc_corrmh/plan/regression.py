@@ -20,8 +20,11 @@ from pymc_corrmh.numerics.priors import total_log_prior
 from pymc_corrmh.plan import informed
 from pymc_corrmh.plan.block import Block, Outcome
 from pymc_corrmh.plan.coefficients import FreeCoefficients
+from pymc_corrmh.plan.regression_cost import RegressionCost
 
 MOST_SWEEPS = 10
+# A guess at the share of information that is lost on a matrix which has no data of its own.
+LOST_IF_LATENT = 0.6
 OVERRELAXATION = 0.25
 
 
@@ -65,11 +68,12 @@ class RegressionBlock(Block):
         self._informed = [
             informed.InformedBlock(reader, r, None, n) for r, n in zip(readings, rows, strict=True)
         ]
-        self.matrices = [reading.variable for reading in readings]
-        self.held_scales = [rv for block in self._informed for rv in block.held_scales]
-        imputed = regression.imputed if self._imputes else []
-        own = [rv for block in self._informed for rv in block.rvs]
-        self.rvs = list(dict.fromkeys([*own, *regression.coefficients, *imputed]))
+        # The others only read the covariance.
+        self._moving = self._informed if regression.covariance_moves else []
+        self.matrices = [block.variable for block in self._moving]
+        self.held_scales = [rv for block in self._moving for rv in block.held_scales]
+        own = [rv for block in self._moving for rv in block.rvs]
+        self.rvs = list(dict.fromkeys(own + regression.moved))
         self.coefficients = FreeCoefficients(reader, regression, self.rvs)
         self._imputed = [reader.model.rvs_to_values[rv] for rv in regression.imputed]
         self.latent = [] if self._imputes else [value.name for value in self._imputed]
@@ -83,14 +87,20 @@ class RegressionBlock(Block):
             if never.any() and not never.all():
                 self._never_observed[key] = never
         # Turns mix the slower, the more of the information on a covariance is missing or used up.
-        lost = max(part.equations.lost_share for part in self._parts)
+        data = [part for part in self._parts if part.term.rv not in regression.latent]
+        lost = max((part.equations.lost_share for part in data), default=0.0)
+        if len({part.owner for part in data}) < len(readings):
+            lost = max(lost, LOST_IF_LATENT)
         self._sweeps = sweeps or (
             1 if lost < 0.3 else min(MOST_SWEEPS, round(1.2 / max(1 - lost, 0.1)))
         )
         self._scratch: dict = {}
+        self.cost = RegressionCost.of(
+            regression, [p.equations for p in self._parts], self.coefficients, self._sweeps
+        )
 
     def new_state(self) -> RegressionState:
-        states = [block.new_state() for block in self._informed]
+        states = [block.new_state() for block in self._moving]
         return RegressionState(states, np.zeros((2, self.coefficients.size)))
 
     def load(self, point: Point) -> Position:
@@ -108,7 +118,8 @@ class RegressionBlock(Block):
             residuals = self._residuals(position)
             weights = [self._weights(rng, position, i, x) for i, x in enumerate(residuals)]
             # Up to the imputation, the columns that are never observed are integrated out.
-            self._redraw_unobserved(rng, position)
+            if self._moving:
+                self._redraw_unobserved(rng, position)
             if self.coefficients.size:
                 refit = not state.fitted or (tuning and (state.sweeps_tuned % 50).bit_count() <= 1)
                 likelihoods = [
@@ -135,10 +146,8 @@ class RegressionBlock(Block):
                 of_cells = 0.0 if self._never_observed else overrelaxation
                 rows = slice(len(residuals[i]) - len(part.equations.missing), part.equations.seen)
                 self._impute(rng, position, i, residuals[i], weights[i], rows, of_cells)
-            outcomes = []
-            for block, its_state, its in zip(
-                self._informed, state.informed, self._with_data(position, residuals), strict=True
-            ):
+            outcomes, with_data = [], self._with_data(position, residuals) if self._moving else []
+            for block, its_state, its in zip(self._moving, state.informed, with_data, strict=True):
                 outcomes += block.advance(rng, its_state, tuning, its)
         # Rows with no observed cell were integrated out of all of that.
         for i, part in enumerate(self._parts):
@@ -247,7 +256,7 @@ class RegressionBlock(Block):
         ]
 
     def store(self, position: Position, point: Point) -> None:
-        for block, its in zip(self._informed, position.informed, strict=True):
+        for block, its in zip(self._moving, position.informed, strict=False):
             block.store(its, point)
         self.coefficients.write(point, position.coefficients.values, position.codecs)
         start = 0
@@ -282,7 +291,7 @@ class RegressionBlock(Block):
         total = total_log_prior(table, values[: len(table)]) + (float(rest()) if rest else 0.0)
         total += sum(
             block.log_density(its)
-            for block, its in zip(self._informed, position.informed, strict=True)
+            for block, its in zip(self._moving, position.informed, strict=False)
         )
         return total + self.log_likelihood(position)
 

@@ -13,6 +13,7 @@ from pymc_corrmh.plan.corrected import CorrectedBlock
 from pymc_corrmh.plan.effects import EffectsBlock
 from pymc_corrmh.plan.general import GeneralBlock
 from pymc_corrmh.plan.planner import Plan
+from pymc_corrmh.plan.regression import RegressionBlock
 from pymc_corrmh.sampling.arguments import needs_each_draw
 
 # Beside PyMC's NUTS, which then sets the pace, our moves win from these sizes: against nutpie on
@@ -48,6 +49,10 @@ def choose(plan: Plan | str, arguments: dict[str, Any]) -> Choice:
     beside = f"{plan.account}; PyMC's steps for {left}" if left else plan.account
     if not is_smooth:
         return Choice(None, f"{beside}. NUTS cannot take the whole model", nuts_runs)
+    if slow and isinstance(slow[0], RegressionBlock):
+        return Choice(
+            sampler, "it is faster at this size, under these priors of coefficients", True
+        )
     if slow:
         why = f": {slow[0].obstacle}" if slow[0].obstacle else ""
         return Choice(sampler, f"no fast move applies to {slow[0].rvs[0].name}{why}", True)
@@ -64,6 +69,8 @@ def choose(plan: Plan | str, arguments: dict[str, Any]) -> Choice:
 def _is_slow(plan: Plan, block: Block) -> bool:
     if isinstance(block, CorrectedBlock):
         return not block.is_close(plan.reader)
+    if isinstance(block, RegressionBlock):
+        return block.cost.favours_nuts
     return isinstance(block, GeneralBlock) and block.has_likelihood
 
 

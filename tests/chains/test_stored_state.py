@@ -2,6 +2,7 @@
 
 import pickle
 import shutil
+from dataclasses import replace
 
 import arviz as az
 import numpy as np
@@ -13,6 +14,7 @@ from chains import sample, walk
 from oracles import effective_size
 
 from pymc_corrmh import CholRowMetropolis, correlations
+from pymc_corrmh.model import regression
 
 pytestmark = pytest.mark.quick
 
@@ -40,6 +42,33 @@ def test_a_state_resumes_where_the_move_is_new(name):
     step, stored = resumed(name)
     points, _ = walk(step, stored["point"], 400)
     assert effective_size(np.array([[point[stored["vars"][0]] for point in points]])).min() > 40
+
+
+def group_means():
+    rng, prior = np.random.default_rng(0), {"n": 2, "eta": 2, "sd_dist": pm.HalfNormal.dist()}
+    between, within = (pm.LKJCholeskyCov(name, **prior)[0] for name in ("between", "within"))
+    means, group = pm.MvNormal("means", 0, chol=between, shape=(5, 2)), np.arange(20) % 5
+    pm.MvNormal("y", 2 * means[group], chol=within, observed=rng.normal(size=(20, 2)))
+
+
+def test_a_state_of_version_2_resumes_in_its_own_blocks_and_in_new_ones(monkeypatch):
+    with pm.Model() as model:
+        group_means()
+        new = CholRowMetropolis(model.free_RVs)
+        monkeypatch.setattr(regression, "MOST_LATENT", 0)  # as the plans of version 2 were made
+        old, same = (CholRowMetropolis(model.free_RVs, rng=1) for _ in range(2))
+    point = walk(old, model.initial_point(), 20)[0][-1]
+    state = replace(old.sampling_state, version=2)
+    same.sampling_state = new.sampling_state = state
+
+    between, joint = state.memories
+    [only] = new.sampling_state.memories
+    np.testing.assert_equal(
+        [part["frame"] for part in only["informed"]],
+        [between["frame"], joint["informed"][0]["frame"]],
+    )
+    assert np.any(walk(new, point, 3)[0][-1]["means"] != point["means"])
+    np.testing.assert_equal(walk(same, point, 3)[0], walk(old, point, 3)[0])
 
 
 def test_a_state_of_another_step_is_refused():

@@ -283,7 +283,11 @@ NOT_MULTILEVEL = {
     "link is not the logit": lambda chol: pm.Bernoulli(
         "y", pm.math.invprobit(rows(z(5, 2) @ chol.T)), observed=K
     ),
-    "is no Normal, StudentT": lambda chol: pm.Laplace("y", rows(z(5, 2) @ chol.T), 1, observed=Y),
+    "is no Normal, Log": lambda chol: pm.Laplace("y", rows(z(5, 2) @ chol.T), 1, observed=Y),
+    "win), because the predictor of 'y'": lambda chol: normal(rows(z(5, 2) @ chol.T) ** 2),
+    "have a bounded range": lambda chol: pm.LogNormal(
+        "y", rows(z(5, 2) @ chol.T), 1, observed=np.ma.masked_less(Y, 0)
+    ),
     "passes through exp": lambda chol: pm.Normal(
         "y", 0, pt.exp(rows(z(5, 2) @ chol.T)), observed=Y
     ),
@@ -483,4 +487,5 @@ def test_coefficients_do_not_move_in_one_block_with_a_scale_of_their_prior():
         sd = scales(3)
         chol = sd[:, None] * UniformCorrelationCholesky("C", n=3)
         pm.MvNormal("y", Z @ pm.Normal("B", 0, sd, shape=(2, 3)), chol=chol, observed=ROWS)
-        assert [*proved_plan().left_out] == [model["B"]]
+        blocks = proved_plan().blocks
+    assert [block.rvs for block in blocks] == [[model["C"], sd], [model["B"]]]

@@ -22,7 +22,7 @@ from oracles import (
 )
 from scipy import stats
 
-from pymc_corrmh import UniformCorrelationCholesky
+from pymc_corrmh import CholRowMetropolis, UniformCorrelationCholesky
 from pymc_corrmh.moves.coefficients import precision
 
 pytestmark = [pytest.mark.compiled, pytest.mark.filterwarnings("ignore:Data in y contains")]
@@ -134,6 +134,61 @@ def test_a_free_scale_of_the_prior():
     draws = error_draws() | {"sd_B": draw(stats.lognorm(0.5), 2)}
     draws["B"] = 0.1 + draws["sd_B"][:, None, None] * draw(stats.norm(0, SPREADS), 3, 2, 3)
     assert_matches_weighted(chain, draws, likelihood(draws, X @ draws["B"]))
+
+
+@pytest.mark.parametrize("scales", ["separate", "pm.LKJCholeskyCov"])
+def test_a_prior_in_units_of_the_errors(scales):
+    y = Y.copy()
+    y[1, 0] = y[2, 0] = y[2, 1] = y[2, 2] = np.nan
+    with pm.Model():
+        if scales == "separate":
+            chol, graphs = errors()
+        else:
+            chol, R, sd = pm.LKJCholeskyCov("C", n=3, eta=1.5, sd_dist=pm.LogNormal.dist(0, 0.4))
+            graphs = {"R": R, "sd": sd}
+        graphs["sd_B"] = pm.LogNormal("sd_B", 0, 0.3)
+        graphs["B"] = pm.Normal("B", 0.1, graphs["sd_B"] * graphs["sd"] * SPREADS)
+        pm.MvStudentT("y", nu=7, mu=X @ graphs["B"], chol=chol, observed=y)
+        chain = run(graphs, 2500, sweeps=1)
+    draws = error_draws() | {"sd_B": draw(stats.lognorm(0.3), 2)}
+    units = draws["sd_B"][:, None, None] * draws["sd"][:, None]
+    draws["B"] = 0.1 + units * draw(stats.norm(0, SPREADS), 3, 2, 3)
+    assert_matches_weighted(chain, draws, likelihood(draws, X @ draws["B"], y, 7))
+
+
+@pytest.mark.parametrize("prior", ["MvNormal", "MvStudentT", "MatrixNormal"])
+def test_a_prior_with_the_covariance_of_the_errors(prior):
+    rows = np.array([[0.5, 0.0], [0.3, 0.4]]) if prior == "MatrixNormal" else np.eye(2)
+    with pm.Model() as model:
+        chol, graphs = errors()
+        if prior == "MatrixNormal":
+            B = pm.MatrixNormal("B", np.full((2, 3), 0.1), rowchol=rows, colchol=chol)
+        else:
+            options = {"nu": 9} if prior == "MvStudentT" else {}
+            B = getattr(pm, prior)("B", mu=np.full((2, 3), 0.1), chol=chol, **options)
+        pm.MvNormal("y", X @ B, chol=chol, observed=Y)
+        assert len(CholRowMetropolis(model.free_RVs)._plan.blocks) == 1
+        chain = run(graphs | {"B": B}, 3000, sweeps=1)
+    draws, white = error_draws(), draw(stats.norm, 2, 2, 3)
+    if prior == "MvStudentT":
+        white /= np.sqrt(draw(stats.chi2(9), 3, 2, 1) / 9)
+    B = 0.1 + rows @ white @ np.linalg.cholesky(covariance(draws["R"], draws["sd"])).mT
+    assert_matches_weighted(chain, draws | {"B": B}, likelihood(draws, X @ B))
+
+
+def test_group_means_with_a_matrix_of_their_own():
+    group = np.array([0, 0, 1, 2])
+    with pm.Model() as model:
+        chol, graphs = errors()
+        between, mu = UniformCorrelationCholesky("between", n=3, eta=1.5), pm.Normal("mu", 0, 0.4)
+        B = pm.MvNormal("B", mu * np.ones(3), chol=0.5 * between, shape=(3, 3))
+        pm.MvNormal("y", B[group], chol=chol, observed=Y)
+        assert len(CholRowMetropolis(model.free_RVs)._plan.blocks) == 1
+        chain = run(graphs | {"R_B": between @ between.T, "mu": mu, "B": B}, 3000)
+    draws = error_draws() | {"R_B": error_draws()["R"][::-1], "mu": draw(stats.norm(0, 0.4), 2)}
+    spread = draw(stats.norm(0, 0.5), 3, 3, 3) @ np.linalg.cholesky(draws["R_B"]).mT
+    draws["B"] = draws["mu"][:, None, None] + spread
+    assert_matches_weighted(chain, draws, likelihood(draws, draws["B"][:, group]))
 
 
 def test_two_matrices_that_share_their_coefficients():

@@ -82,6 +82,10 @@ FAMILIES = {
         lambda v, eta: pm.Normal("y", eta, noise(v), observed=REAL),
         lambda d, eta: stats.norm.logpdf(REAL, eta, d["noise"][:, None]),
     ),
+    "log-normal": (
+        lambda v, eta: pm.LogNormal("y", eta, noise(v), observed=COUNTS + 0.5),
+        lambda d, eta: stats.lognorm.logpdf(COUNTS + 0.5, d["noise"][:, None], 0, np.exp(eta)),
+    ),
     "Student-t": (
         lambda v, eta: pm.StudentT("y", nu=shape(v), mu=eta, sigma=noise(v), observed=REAL),
         lambda d, eta: stats.t.logpdf(REAL, d["shape"][:, None], eta, d["noise"][:, None]),

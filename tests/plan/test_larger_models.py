@@ -178,3 +178,21 @@ def test_normal_rows_are_compressed_and_memory_is_linear_in_the_groups():
             tracemalloc.stop()
         rows.append(len(block._rows.response))
     assert peaks[2] < 12 * peaks[1] and rows[3] == rows[1]
+
+
+def test_with_no_argument_many_coefficients_under_a_dear_prior_are_left_to_pymc():
+    with pm.Model() as model:
+        level = pm.GaussianRandomWalk("level", init_dist=pm.Normal.dist(), shape=(2, 60))
+        pm.MvNormal("y", level.T, chol=lkj_chol(), observed=ROWS)
+        assert [rv.name for rv in CholRowMetropolis()._plan.left_out] == ["level"]
+        assert moved(CholRowMetropolis(model.free_RVs)) == {"level", "C"}
+
+
+def test_a_latent_term_that_other_data_read_keeps_its_matrix_apart():
+    with pm.Model() as model:
+        between = pm.LKJCholeskyCov("between", n=2, eta=2, sd_dist=pm.Exponential.dist(1.0))[0]
+        level = pm.MvNormal("level", 0, chol=between, shape=(6, 2))
+        pm.MvNormal("y", level[GROUP], chol=lkj_chol(), observed=ROWS)
+        pm.Laplace("other", level[GROUP, 0], 1, observed=X)
+        account = CholRowMetropolis(model.free_RVs)._plan.account
+    assert account == "informed moves for between; informed moves for C, level"

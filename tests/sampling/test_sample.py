@@ -389,6 +389,18 @@ def with_a_curve(n=3):
     pm.MvNormal("y", pt.tanh(pm.Normal("rate") * y[::-1]), UniformCorrelation("R", n=n), observed=y)
 
 
+def with_a_wandering_mean():
+    level = pm.GaussianRandomWalk("level", init_dist=pm.Normal.dist(), shape=(3, 4))
+    pm.MvNormal("y", level.T, UniformCorrelation("R", n=3), observed=Y)
+
+
+def in_units_of_the_errors(collinearity):
+    x, y = np.random.default_rng(0).normal(size=(2, 300, 3))
+    L, sd = UniformCorrelationCholesky("L", n=3), pm.HalfNormal("sd", shape=3)
+    mean = (x + collinearity * x[:, :1]) @ pm.Normal("B", 0, sd, shape=(3, 3))
+    pm.MvNormal("y", mean, chol=sd[:, None] * L, observed=y)
+
+
 @pytest.mark.parametrize(
     ("define", "options", "sampler", "why"),
     [
@@ -403,6 +415,9 @@ def with_a_curve(n=3):
             "NUTS cannot take the whole model",
         ),
         (with_a_curve, {}, "nutpie", "cannot take rate"),
+        (with_a_wandering_mean, {}, "nutpie", "faster at this size"),
+        (lambda: in_units_of_the_errors(0), {}, "nutpie", "faster at this size"),
+        (lambda: in_units_of_the_errors(50), {"callback": print}, None, "L, sd; draws of B given"),
         (lambda: with_a_curve(20), {"target_accept": 0.9}, None, "PyMC's steps for rate"),
     ],
 )

@@ -75,7 +75,7 @@ def _follow(
 _follow_compiled = kernel(_follow)
 
 
-@register_jitable(inline="always")
+@register_jitable
 def _glide(
     density: Any, start: Place, push: np.ndarray, step: float, steps: int
 ) -> tuple[Place, np.ndarray, float]:
