@@ -8,18 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_corrmh.model.description import (
-    Description,
-    describe,
-    movable,
-    regressions_given_covariance,
-)
+from pymc_corrmh.model.description import Description, describe, movable
 from pymc_corrmh.model.gaussian import PLAIN
 from pymc_corrmh.model.graph import Obstacle, failure_as_obstacle
 from pymc_corrmh.model.multilevel import LIKELIHOODS, Multilevel
 from pymc_corrmh.model.normal_data import NormalData
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.regression import Regression
+from pymc_corrmh.model.regression_groups import regressions_given_covariance
 from pymc_corrmh.model.variables import CorrelationVariable
 from pymc_corrmh.plan.block import Block, Options
 from pymc_corrmh.plan.check import SelfCheck

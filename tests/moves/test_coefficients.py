@@ -164,16 +164,16 @@ def test_a_prior_with_the_covariance_of_the_errors(prior):
         if prior == "MatrixNormal":
             B = pm.MatrixNormal("B", np.full((2, 3), 0.1), rowchol=rows, colchol=chol)
         else:
-            options = {"nu": 9} if prior == "MvStudentT" else {}
+            options = {"nu": 3} if prior == "MvStudentT" else {}
             B = getattr(pm, prior)("B", mu=np.full((2, 3), 0.1), chol=chol, **options)
-        pm.MvNormal("y", X @ B, chol=chol, observed=Y)
+        pm.MvNormal("y", X / 4 @ B, chol=chol, observed=Y)
         assert len(CholRowMetropolis(model.free_RVs)._plan.blocks) == 1
         chain = run(graphs | {"B": B}, 3000, sweeps=1)
     draws, white = error_draws(), draw(stats.norm, 2, 2, 3)
     if prior == "MvStudentT":
-        white /= np.sqrt(draw(stats.chi2(9), 3, 2, 1) / 9)
+        white /= np.sqrt(draw(stats.chi2(3), 3, 2, 1) / 3)
     B = 0.1 + rows @ white @ np.linalg.cholesky(covariance(draws["R"], draws["sd"])).mT
-    assert_matches_weighted(chain, draws | {"B": B}, likelihood(draws, X @ B))
+    assert_matches_weighted(chain, draws | {"B": B}, likelihood(draws, X / 4 @ B))
 
 
 def test_group_means_with_a_matrix_of_their_own():
