@@ -210,8 +210,7 @@ class CholRowMetropolis(_compat.ChainStep):
         if whole is not self._whole or (self._data and self._data.has_changed(in_place_too=False)):
             self._plan_again(whole, point, check=whole is not self._whole)
             old, self._chain = self._chain, Chain(self._plan, self._adapt, self._draws)
-            if [*map(type, old.plan.blocks)] == [*map(type, self._plan.blocks)]:
-                stored_state.restore(self._chain, *stored_state.dump(old), stored_state.VERSION)
+            stored_state.carry_over(old, self._chain)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make one draw."""
@@ -243,7 +242,8 @@ class CholRowMetropolis(_compat.ChainStep):
     @sampling_state.setter
     def sampling_state(self, state: CholRowMetropolisState) -> None:
         names = [value.name for value in self.vars]
-        if not isinstance(state, CholRowMetropolisState) or state.var_names != names:
+        # The order follows the blocks, which a state of version 2 may have had otherwise.
+        if not isinstance(state, CholRowMetropolisState) or {*state.var_names} != {*names}:
             raise ValueError(
                 f"`sampling_state` must come from a CholRowMetropolis step for {names}. "
                 "Make the step with the model and `vars` that the state was stored with."

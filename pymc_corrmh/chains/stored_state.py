@@ -12,13 +12,19 @@ from typing import Any
 import numpy as np
 
 from pymc_corrmh.chains.chain import Chain
+from pymc_corrmh.moves.effects.sampler import EffectsState
 from pymc_corrmh.moves.general.sampler import GeneralState
 from pymc_corrmh.moves.informed.sampler import InformedState
 from pymc_corrmh.plan.corrected import CorrectedState
+from pymc_corrmh.plan.hyperparameters import HyperparameterState
 from pymc_corrmh.plan.regression import RegressionState
 
 VERSION = 3
 Stored = dict[str, Any]
+OTHER_MOVES = (
+    "`sampling_state` comes from a step with other moves. "
+    "Make the step with the model and arguments that the state was stored with."
+)
 
 
 def dump(chain: Chain) -> tuple[list[Stored], list[Stored]]:
@@ -40,19 +46,28 @@ def restore(chain: Chain, states: list[Stored], tallies: list[Stored], version: 
         by_matrix = dict(zip(chain.tallies, states, strict=True))
         for block, state in zip(chain.plan.blocks, chain.states, strict=True):
             _from_version_1(state, [by_matrix[variable.name] for variable in block.matrices])
-    elif version == 2:
-        chain.waits_left = _from_version_2(chain.states, states)
-    else:
-        if [stored["kind"] for stored in states] != [type(s).__name__ for s in chain.states]:
-            raise ValueError(
-                "`sampling_state` comes from a step with other moves. "
-                "Make the step with the model and arguments that the state was stored with."
-            )
+    elif _all_fit(chain, states):
         chain.waits_left = [stored["waits_left"] for stored in states]
         for state, stored in zip(chain.states, states, strict=True):
             _fill(state, stored)
+    elif version == 2:
+        chain.waits_left = [0] * len(chain.states)
+        _into_other_blocks(chain, states)
+    else:
+        raise ValueError(OTHER_MOVES)
     for tally, stored in zip(chain.tallies.values(), tallies, strict=True):
         _fill(tally, stored)
+
+
+def carry_over(old: Chain, new: Chain) -> None:
+    """Keep what `old` has learned, if `new` has the same blocks."""
+    states, tallies = dump(old)
+    if _all_fit(new, states):
+        restore(new, states, tallies, VERSION)
+
+
+def _all_fit(chain: Chain, states: list[Stored]) -> bool:
+    return len(states) == len(chain.states) and all(map(_fits, chain.states, states))
 
 
 def _fill(state: Any, stored: Stored) -> None:
@@ -69,35 +84,36 @@ def _fill(state: Any, stored: Stored) -> None:
             setattr(state, name, value.item() if is_number else deepcopy(value))
 
 
-def _from_version_2(states: list[Any], blocks: list[Stored]) -> list[int]:
-    """Fill `states`, and return their waits. In a new block, matrices keep their tuning."""
-    left, new, waits = list(blocks), list[Any](), []
-    for state in states:
-        if (stored := _take_first(left, state)) is None:
-            new += state.informed if isinstance(state, RegressionState) else [state]
-        else:
-            _fill(state, stored)
-        waits.append(stored["waits_left"] if stored else 0)
-    groups = (s["informed"] if s["kind"] == "RegressionState" else [s] for s in left)
-    parts = [{"kind": "InformedState"} | part for group in groups for part in group]
-    for state in new:
-        if stored := _take_first(parts, state):
-            _fill(state, stored | {"mean_fit": None})
-    return waits
+def _fits(state: Any, stored: Stored) -> bool:
+    """Whether `stored` is of the same kind of block, with as many variables."""
+    if stored["kind"] != type(state).__name__:
+        return False
+    if isinstance(state, HyperparameterState):
+        return [x.shape for x in stored["widths"]] == [x.shape for x in state.widths]
+    return not isinstance(state, RegressionState) or (
+        stored["fit"].shape == state.fit.shape and len(stored["informed"]) == len(state.informed)
+    )
 
 
-def _take_first(pool: list[Stored], state: Any) -> Stored | None:
-    """Remove and return the first that has the kind and the sizes of `state`."""
-    for i, stored in enumerate(pool):
-        if stored["kind"] != type(state).__name__:
-            continue
-        if isinstance(state, InformedState) and stored["frame"].shape != state.frame.shape:
-            continue
-        if not isinstance(state, RegressionState) or (
-            (stored["fit"].shape, len(stored["informed"])) == (state.fit.shape, len(state.informed))
-        ):
-            return pool.pop(i)
-    return None
+def _into_other_blocks(chain: Chain, states: list[Stored]) -> None:
+    """Each matrix keeps the tuning that suits its move, and all else starts afresh.
+
+    States do not name their matrices, so this needs each to have had a block of its own.
+    """
+    holders = [s for s in states if s["kind"] not in ("HyperparameterState", "ScaleWalkState")]
+    if len(holders) != len(chain.tallies):
+        return
+    by_matrix = dict(zip(chain.tallies, holders, strict=True))
+    for block, state in zip(chain.plan.blocks, chain.states, strict=True):
+        parts = state.informed if isinstance(state, RegressionState) else [state]
+        for part, variable in zip(parts, block.matrices, strict=False):
+            stored = by_matrix[variable.name]
+            if stored["kind"] == "RegressionState":
+                stored = stored["informed"][0] | {"kind": "InformedState"}
+            if _fits(part, stored):
+                _fill(part, stored | {"mean_fit": None})
+            elif not isinstance(part, EffectsState):  # Only log-normal data have another move.
+                raise ValueError(OTHER_MOVES)
 
 
 def _from_version_1(state: Any, memories: list[Stored]) -> None:

@@ -45,10 +45,15 @@ def test_a_state_resumes_where_the_move_is_new(name):
 
 
 def group_means():
-    rng, prior = np.random.default_rng(0), {"n": 2, "eta": 2, "sd_dist": pm.HalfNormal.dist()}
-    between, within = (pm.LKJCholeskyCov(name, **prior)[0] for name in ("between", "within"))
-    means, group = pm.MvNormal("means", 0, chol=between, shape=(5, 2)), np.arange(20) % 5
-    pm.MvNormal("y", 2 * means[group], chol=within, observed=rng.normal(size=(20, 2)))
+    rows, group = np.random.default_rng(0).normal(size=(20, 2)), np.arange(20) % 5
+    between, apart, within = (
+        pm.LKJCholeskyCov(name, n=2, eta=2, sd_dist=pm.HalfNormal.dist())[0]
+        for name in ("between", "apart", "within")
+    )
+    centre = 2 * pm.Normal("half", 0, pm.HalfNormal("spread"), shape=2)
+    means = pm.MvNormal("means", centre, chol=between, shape=(5, 2))
+    pm.MvNormal("y", 2 * means[group], chol=within, observed=rows)
+    pm.MvNormal("others", 0, chol=apart, observed=rows.cumsum(axis=1))
 
 
 def test_a_state_of_version_2_resumes_in_its_own_blocks_and_in_new_ones(monkeypatch):
@@ -61,14 +66,24 @@ def test_a_state_of_version_2_resumes_in_its_own_blocks_and_in_new_ones(monkeypa
     state = replace(old.sampling_state, version=2)
     same.sampling_state = new.sampling_state = state
 
-    between, joint = state.memories
-    [only] = new.sampling_state.memories
+    between, apart, within, _ = state.memories
+    joint, still_apart, _ = new.sampling_state.memories
     np.testing.assert_equal(
-        [part["frame"] for part in only["informed"]],
-        [between["frame"], joint["informed"][0]["frame"]],
+        [part["frame"] for part in (*joint["informed"], still_apart)],
+        [part["frame"] for part in (between, *within["informed"], apart)],
     )
     assert np.any(walk(new, point, 3)[0][-1]["means"] != point["means"])
     np.testing.assert_equal(walk(same, point, 3)[0], walk(old, point, 3)[0])
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_state_of_other_moves_is_refused(version):
+    with pm.Model() as model:
+        chol, _, _ = pm.LKJCholeskyCov("C", n=2, eta=2, sd_dist=pm.HalfNormal.dist())
+        pm.MvNormal("y", 0, chol=chol, observed=np.eye(2))
+        state = CholRowMetropolis(model.free_RVs, proposal="perturb").sampling_state
+        with pytest.raises(ValueError, match="with other moves"):
+            CholRowMetropolis().sampling_state = replace(state, version=version)
 
 
 def test_a_state_of_another_step_is_refused():
