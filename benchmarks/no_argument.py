@@ -15,7 +15,7 @@ from pymc_corrmh import CholRowMetropolis
 
 CASES = {larger.case_name(define): define for define in larger.MULTILEVEL + larger.REGRESSIONS}
 # On these PyMC's NUTS takes many minutes over the usual lengths.
-SLOW = ["chem", "insteval", "verbagg", "irates-var"]
+SLOW = ["chem", "insteval"]
 SHORTER = {"tune": 300, "draws": 300}
 
 
