@@ -1,8 +1,8 @@
 """A chain's state as plain dictionaries, so that no pickle names an internal class.
 
 Version 3 holds one nested dictionary for each block. So did version 2, whose plans divided some
-regressions into other blocks. Version 1 held one flat dictionary of arrays
-for each correlation variable.
+regressions into other blocks. Version 1 held one flat dictionary of arrays for each correlation
+variable.
 """
 
 from copy import deepcopy

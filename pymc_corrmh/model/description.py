@@ -41,7 +41,7 @@ def describe(
     matrices: Sequence[CorrelationVariable],
     named: Sequence[Variable] | None,
     distrusted: Distrusted,
-    takes_all: bool = False,
+    takes_all: bool,
 ) -> Description:
     found = Description({}, [], [], dict(distrusted))
     allowed, obstacles = movable(reader, matrices, named), found.obstacles

@@ -48,7 +48,7 @@ def read_normal_data(
     reader: ModelReader,
     variable: CorrelationVariable,
     named: Collection[Variable] | None,
-    takes_all: bool = False,
+    takes_all: bool,
 ) -> NormalData:
     """Raises an Obstacle unless some term can be read. `named` is the user's `vars`."""
     terms: list[GaussianTerm] = []

@@ -161,9 +161,9 @@ class _Finder:
         others = [term for term in self.reader.terms_reading(rv) if term not in covered]
         for term in others:
             # Another likelihood is better served by NUTS, unless the user asks otherwise.
-            is_rv = term in self.reader.model.basic_RVs
-            is_rv &= role != "scale" or term not in self.coefficients
-            if term is self.variable.rv or (is_rv and self.named is None):
+            sets_units = role == "scale" and term in self.coefficients
+            is_for_nuts = term in self.reader.model.basic_RVs and not sets_units
+            if term is self.variable.rv or (is_for_nuts and self.named is None):
                 raise Obstacle(f"{term.name!r} depends on it too")
         return others
 

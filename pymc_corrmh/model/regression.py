@@ -119,7 +119,8 @@ def read_regression(
     busy = [x for _, term in pairs for part, x in term.parts.items() if part not in SIDES]
     busy += [graph for graph in free if graph not in model.free_RVs]
     unmovable = {*reader.free_variables_in(busy), *(reading.variable.rv for reading in readings)}
-    unmovable |= _read_by_informed_moves(reader, readings if covariance_moves else [])
+    if covariance_moves:
+        unmovable |= _read_by_informed_moves(reader, readings)
     unmovable |= {
         other for rv in free for other in reader.free_variables_in([rv]) if other is not rv
     }

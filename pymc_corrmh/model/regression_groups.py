@@ -5,7 +5,6 @@ from contextlib import suppress
 
 from pytensor.graph.basic import Variable
 
-from pymc_corrmh.model.families import FAMILIES
 from pymc_corrmh.model.gaussian import is_imputed, is_plain_data
 from pymc_corrmh.model.graph import Obstacle, failure_as_obstacle
 from pymc_corrmh.model.normal_data import NormalData
@@ -13,6 +12,7 @@ from pymc_corrmh.model.parameters import ScalesAndMeans
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.regression import Regression, has_zero_sum, read_regression
 from pymc_corrmh.model.variables import CorrelationVariable
+from pymc_corrmh.model.vectors import has_closed_form
 
 # Each coefficient whose prior has no table costs an evaluation of that prior in every draw.
 MOST_UNTABULATED = 100
@@ -84,7 +84,7 @@ def regressions_given_covariance(
 
 def _would_slow_nuts(reader: ModelReader, rv: Variable) -> bool:
     """Whether it would be dear to move a coefficient that PyMC samples anyway."""
-    is_tabulated = type(rv.owner.op) in FAMILIES or has_zero_sum(reader, rv)
+    is_tabulated = has_closed_form(reader, rv, ()) or has_zero_sum(reader, rv)
     return not (is_tabulated or is_imputed(reader, rv)) and reader.size(rv) > MOST_UNTABULATED
 
 

@@ -83,8 +83,10 @@ class HyperparameterBlock(PointBlock):
         ):
             x = position[value.name] = np.array(position[value.name])
             _slice_each(rng, x, conditional.bind(position, x), widths[0], share)
+            if value not in self._carried:
+                continue
             pays = state.draws_tuned < 30 or np.any(widths[1] > SELDOM * widths[0])
-            if value in self._carried and (pays or rng.random() < SELDOM):
+            if pays or rng.random() < SELDOM:
                 block, prior = self._carried[value]
                 log_prior = partial(_within, conditional.bind(position, x), prior.bind(position, x))
                 _carry_coefficients(rng, block, position, x, log_prior, widths[1], share)

@@ -283,7 +283,9 @@ NOT_MULTILEVEL = {
     "link is not the logit": lambda chol: pm.Bernoulli(
         "y", pm.math.invprobit(rows(z(5, 2) @ chol.T)), observed=K
     ),
-    "is no Normal, Log": lambda chol: pm.Laplace("y", rows(z(5, 2) @ chol.T), 1, observed=Y),
+    "is no Normal, LogNormal, StudentT": lambda chol: pm.Laplace(
+        "y", rows(z(5, 2) @ chol.T), 1, observed=Y
+    ),
     "win), because the predictor of 'y'": lambda chol: normal(rows(z(5, 2) @ chol.T) ** 2),
     "have a bounded range": lambda chol: pm.LogNormal(
         "y", rows(z(5, 2) @ chol.T), 1, observed=np.ma.masked_less(Y, 0)
