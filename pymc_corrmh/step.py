@@ -16,10 +16,10 @@ from pymc_corrmh.chains import blas_threads, stored_state
 from pymc_corrmh.chains.chain import Chain, statistic_shapes, warm_up
 from pymc_corrmh.chains.stored_state import Stored
 from pymc_corrmh.checks.arguments import one_of, positive_numbers, whole_number
+from pymc_corrmh.model.covariance.hints import factor_used_as_matrix
 from pymc_corrmh.model.data import DataSnapshot
-from pymc_corrmh.model.hints import factor_used_as_matrix
 from pymc_corrmh.model.reader import ModelReader, Point
-from pymc_corrmh.model.variables import is_correlation
+from pymc_corrmh.model.variables.correlation import is_correlation
 from pymc_corrmh.plan.block import Options
 from pymc_corrmh.plan.planner import Plan, logger, make_plan
 

@@ -143,7 +143,7 @@ def test_a_nugget_near_the_smallest_eigenvalue_still_mixes():
 
 
 def test_a_large_var_mixes_without_a_dense_precision(monkeypatch):
-    monkeypatch.delattr("pymc_corrmh.moves.coefficients.precision.Precision.dense")
+    monkeypatch.delattr("pymc_corrmh.moves.regression.precision.Precision.dense")
     with model_of(larger.minnesota) as model:
         idata = sample(1000, tune=100, step=CholRowMetropolis(model.free_RVs))
     assert ess(np.stack([*larger.quantities(idata).values()], axis=-1)).min() > 400

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from pymc_corrmh.chains.chain import Chain
-from pymc_corrmh.moves.effects.sampler import EffectsState
 from pymc_corrmh.moves.general.sampler import GeneralState
-from pymc_corrmh.moves.informed.sampler import InformedState
-from pymc_corrmh.plan.corrected import CorrectedState
-from pymc_corrmh.plan.hyperparameters import HyperparameterState
-from pymc_corrmh.plan.regression import RegressionState
+from pymc_corrmh.moves.multilevel.sampler import EffectsState
+from pymc_corrmh.moves.normal.sampler import InformedState
+from pymc_corrmh.plan.normal.corrected import CorrectedState
+from pymc_corrmh.plan.regression.block import RegressionState
+from pymc_corrmh.plan.regression.hyperparameters import HyperparameterState
 
 VERSION = 3
 Stored = dict[str, Any]

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 from pytensor.graph.basic import Variable
 
-from pymc_corrmh.model.graph import Obstacle, failure_as_obstacle
-from pymc_corrmh.model.multilevel import Multilevel, read_multilevel
-from pymc_corrmh.model.normal_data import NormalData, read_normal_data
+from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
+from pymc_corrmh.model.multilevel.reading import Multilevel, read_multilevel
+from pymc_corrmh.model.normal.reading import NormalData, read_normal_data
 from pymc_corrmh.model.reader import ModelReader
-from pymc_corrmh.model.regression import Regression
-from pymc_corrmh.model.regression_groups import find_regressions
-from pymc_corrmh.model.variables import CorrelationVariable, is_correlation
+from pymc_corrmh.model.regression.groups import find_regressions
+from pymc_corrmh.model.regression.reading import Regression
+from pymc_corrmh.model.variables.correlation import CorrelationVariable, is_correlation
 
 # A kind of reading, and a correlation variable that it has been found wrong for.
 Distrusted = Mapping[tuple[type, CorrelationVariable], Obstacle]

@@ -15,9 +15,9 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_corrmh._compat import replace_rvs_by_values, transformed_conditional_logp
-from pymc_corrmh.model.dependence import sources
-from pymc_corrmh.model.evaluation import Evaluation, interpreter
-from pymc_corrmh.model.lowering import plain_model
+from pymc_corrmh.model.graph.dependence import sources
+from pymc_corrmh.model.graph.evaluation import Evaluation, interpreter
+from pymc_corrmh.model.graph.lowering import plain_model
 
 Point = dict[str, np.ndarray]
 Built = TypeVar("Built")

@@ -8,7 +8,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_corrmh.model.reader import Point
-from pymc_corrmh.model.variables import CorrelationVariable
+from pymc_corrmh.model.variables.correlation import CorrelationVariable
 from pymc_corrmh.moves.base import Report
 
 

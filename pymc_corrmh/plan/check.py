@@ -7,9 +7,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_corrmh.model.points import disperse, term_logps
 from pymc_corrmh.model.reader import ModelReader, Point, PointFunction
-from pymc_corrmh.model.variables import CorrelationVariable
+from pymc_corrmh.model.variables.correlation import CorrelationVariable
+from pymc_corrmh.model.variables.points import disperse, term_logps
 from pymc_corrmh.plan.block import Block
 
 BASE_POINTS = 2

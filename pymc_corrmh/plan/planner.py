@@ -8,24 +8,24 @@ from typing import NamedTuple
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_corrmh.model.covariance.terms import PLAIN
 from pymc_corrmh.model.description import Description, describe, movable
-from pymc_corrmh.model.gaussian import PLAIN
-from pymc_corrmh.model.graph import Obstacle, failure_as_obstacle
-from pymc_corrmh.model.multilevel import LIKELIHOODS, Multilevel
-from pymc_corrmh.model.normal_data import NormalData
+from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
+from pymc_corrmh.model.multilevel.reading import LIKELIHOODS, Multilevel
+from pymc_corrmh.model.normal.reading import NormalData
 from pymc_corrmh.model.reader import ModelReader
-from pymc_corrmh.model.regression import Regression
-from pymc_corrmh.model.regression_groups import regressions_given_covariance
-from pymc_corrmh.model.variables import CorrelationVariable
+from pymc_corrmh.model.regression.groups import regressions_given_covariance
+from pymc_corrmh.model.regression.reading import Regression
+from pymc_corrmh.model.variables.correlation import CorrelationVariable
 from pymc_corrmh.plan.block import Block, Options
 from pymc_corrmh.plan.check import SelfCheck
-from pymc_corrmh.plan.corrected import CorrectedBlock
-from pymc_corrmh.plan.effects import EffectsBlock
-from pymc_corrmh.plan.general import GeneralBlock
-from pymc_corrmh.plan.hyperparameters import HyperparameterBlock, find_hyperparameters
-from pymc_corrmh.plan.informed import InformedBlock
-from pymc_corrmh.plan.own_scales import OwnScalesBlock
-from pymc_corrmh.plan.regression import RegressionBlock
+from pymc_corrmh.plan.general.block import GeneralBlock
+from pymc_corrmh.plan.multilevel.block import EffectsBlock
+from pymc_corrmh.plan.normal.block import InformedBlock
+from pymc_corrmh.plan.normal.corrected import CorrectedBlock
+from pymc_corrmh.plan.normal.own_scales import OwnScalesBlock
+from pymc_corrmh.plan.regression.block import RegressionBlock
+from pymc_corrmh.plan.regression.hyperparameters import HyperparameterBlock, find_hyperparameters
 
 # Under PyMC's logger, so that the line shows, and hides, with PyMC's own.
 logger = logging.getLogger("pymc.corrmh")

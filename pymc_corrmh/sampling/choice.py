@@ -9,11 +9,11 @@ from pymc.step_methods import STEP_METHODS
 
 from pymc_corrmh import _compat
 from pymc_corrmh.plan.block import Block
-from pymc_corrmh.plan.corrected import CorrectedBlock
-from pymc_corrmh.plan.effects import EffectsBlock
-from pymc_corrmh.plan.general import GeneralBlock
+from pymc_corrmh.plan.general.block import GeneralBlock
+from pymc_corrmh.plan.multilevel.block import EffectsBlock
+from pymc_corrmh.plan.normal.corrected import CorrectedBlock
 from pymc_corrmh.plan.planner import Plan
-from pymc_corrmh.plan.regression import RegressionBlock
+from pymc_corrmh.plan.regression.block import RegressionBlock
 from pymc_corrmh.sampling.arguments import needs_each_draw
 
 # Beside PyMC's NUTS, which then sets the pace, our moves win from these sizes: against nutpie on

@@ -10,9 +10,9 @@ from pymc.progress_bar import MCMCProgressBarManager
 
 from pymc_corrmh import _compat
 from pymc_corrmh.chains.blas_threads import one_thread
-from pymc_corrmh.model.hints import factor_used_as_matrix
+from pymc_corrmh.model.covariance.hints import factor_used_as_matrix
 from pymc_corrmh.model.reader import ModelReader, Point
-from pymc_corrmh.model.variables import UnreadableTransform, is_correlation
+from pymc_corrmh.model.variables.correlation import UnreadableTransform, is_correlation
 from pymc_corrmh.plan.block import Options
 from pymc_corrmh.plan.planner import Plan, logger, make_plan
 from pymc_corrmh.sampling import choice, results, starts

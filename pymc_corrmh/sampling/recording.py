@@ -14,8 +14,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 from pytensor.tensor.random.type import RandomType
 
-from pymc_corrmh.model.dependence import sources
-from pymc_corrmh.model.evaluation import interpreter
+from pymc_corrmh.model.graph.dependence import sources
+from pymc_corrmh.model.graph.evaluation import interpreter
 from pymc_corrmh.model.reader import Point
 from pymc_corrmh.sampling.tables import as_table
 

@@ -7,8 +7,8 @@ import numpy as np
 import pymc as pm
 from pymc.initial_point import make_initial_point_fns_per_chain
 
-from pymc_corrmh.model.points import disperse, term_logps
 from pymc_corrmh.model.reader import Point
+from pymc_corrmh.model.variables.points import disperse, term_logps
 from pymc_corrmh.plan.planner import Plan
 
 # As PyMC jitters for NUTS.

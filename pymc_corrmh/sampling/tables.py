@@ -11,9 +11,9 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_corrmh._compat import INCREMENTS
-from pymc_corrmh.model.dependence import sources
-from pymc_corrmh.model.evaluation import Evaluation
-from pymc_corrmh.model.graph import UNCHANGED, operation
+from pymc_corrmh.model.graph.dependence import sources
+from pymc_corrmh.model.graph.evaluation import Evaluation
+from pymc_corrmh.model.graph.ops import UNCHANGED, operation
 
 # The cells are held beside the table for a moment, so they must be a small share of it.
 LARGEST_SHARE = 0.2

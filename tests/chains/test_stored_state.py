@@ -14,7 +14,7 @@ from chains import sample, walk
 from oracles import effective_size
 
 from pymc_corrmh import CholRowMetropolis, correlations
-from pymc_corrmh.model import regression
+from pymc_corrmh.model.regression import reading as regression
 
 pytestmark = pytest.mark.quick
 

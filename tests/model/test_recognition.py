@@ -11,11 +11,11 @@ from oracles import Y
 from plans import kinds, proved_plan
 
 from pymc_corrmh import CholRowMetropolis, UniformCorrelation, UniformCorrelationCholesky
-from pymc_corrmh.model.families import FAMILIES
-from pymc_corrmh.model.gaussian import read_term
+from pymc_corrmh.model.covariance.terms import read_term
 from pymc_corrmh.model.reader import ModelReader
-from pymc_corrmh.model.variables import CorrelationVariable
-from pymc_corrmh.model.vectors import prior_table
+from pymc_corrmh.model.variables.correlation import CorrelationVariable
+from pymc_corrmh.model.variables.priors import FAMILIES
+from pymc_corrmh.model.variables.vectors import prior_table
 from pymc_corrmh.numerics.priors import log_prior, log_prior_slope
 
 FIXED = np.array([0.5, -2.0, 3.0])

@@ -11,8 +11,11 @@ from oracles import PROPOSALS, Y, assert_matches_weighted, lkj_by_rejection, log
 from plans import kinds
 
 from pymc_corrmh import CholRowMetropolis, UniformCorrelation, UniformCorrelationCholesky
-from pymc_corrmh.model import dependence, families, multilevel, reader
-from pymc_corrmh.moves.effects import design
+from pymc_corrmh.model import reader
+from pymc_corrmh.model.graph import dependence
+from pymc_corrmh.model.multilevel import reading as multilevel
+from pymc_corrmh.model.variables import priors as families
+from pymc_corrmh.moves.multilevel import design
 
 pytestmark = pytest.mark.filterwarnings("ignore:Data in y contains")
 
@@ -174,7 +177,7 @@ def test_a_step_from_a_submodel_follows_the_model_that_is_sampled():
 
 
 def test_an_error_in_our_reading_does_not_stop_the_model(monkeypatch, caplog):
-    monkeypatch.setattr("pymc_corrmh.model.multilevel.find_factors", lambda *given: 1 / 0)
+    monkeypatch.setattr("pymc_corrmh.model.multilevel.reading.find_factors", lambda *given: 1 / 0)
     with pm.Model(), caplog.at_level(logging.INFO, "pymc"):
         pm.Normal("y", pm.Normal("z", shape=(4, 3)) @ lkj_chol().T, observed=Y)
         assert kinds(CholRowMetropolis()._plan) == ["General"]

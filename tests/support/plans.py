@@ -3,7 +3,7 @@
 import pymc as pm
 
 from pymc_corrmh.model.reader import ModelReader
-from pymc_corrmh.model.variables import is_correlation
+from pymc_corrmh.model.variables.correlation import is_correlation
 from pymc_corrmh.plan.block import Options
 from pymc_corrmh.plan.check import SelfCheck
 from pymc_corrmh.plan.planner import make_plan

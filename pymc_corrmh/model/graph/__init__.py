@@ -1,0 +1,1 @@
+"""Questions about PyTensor graphs, whatever model they come from."""

@@ -1,0 +1,1 @@
+"""Graphs that are an offset plus a sparse matrix times variables."""

@@ -1,0 +1,1 @@
+"""Read models with group effects."""

@@ -1,0 +1,1 @@
+"""Read multivariate normal and Student-t data, with their scales and means."""

@@ -1,0 +1,81 @@
+"""A correlation variable with the multivariate normal and Student-t terms that use it."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+from pytensor.graph.basic import Variable
+
+from pymc_corrmh.model.covariance.terms import GaussianTerm, read_term
+from pymc_corrmh.model.graph.obstacles import Obstacle
+from pymc_corrmh.model.normal.parameters import (
+    FreeNu,
+    ScalesAndMeans,
+    find_free_nus,
+    find_scales_and_means,
+)
+from pymc_corrmh.model.reader import ModelReader
+from pymc_corrmh.model.variables.correlation import CorrelationVariable
+from pymc_corrmh.model.variables.vectors import is_tabulated
+
+
+class NormalData(NamedTuple):
+    variable: CorrelationVariable
+    terms: list[GaussianTerm]
+    parameters: ScalesAndMeans
+    nus: list[FreeNu]
+    unread: Obstacle | None
+    """Why some other term that depends on the variable is not among `terms`."""
+
+    @property
+    def exact(self) -> bool:
+        """If not, the terms are only a stand-in for the likelihood."""
+        return self.unread is None and all(term.covariance.exact for term in self.terms)
+
+    @property
+    def own_scales(self) -> bool:
+        """Whether the terms use scales that are part of the variable."""
+        return self.terms[0].covariance.own_scales
+
+    @property
+    def claims(self) -> list[Variable]:
+        """What the first release took from PyMC. Programs rely on PyMC's sampling the rest."""
+        if self.unread or not all(term.covariance.first_spellings for term in self.terms):
+            return [self.variable.rv]
+        return [self.variable.rv, *(p.rv for p in self.parameters.scales + self.parameters.means)]
+
+
+def read_normal_data(
+    reader: ModelReader,
+    variable: CorrelationVariable,
+    named: Collection[Variable] | None,
+    takes_all: bool,
+) -> NormalData:
+    """Raises an Obstacle unless some term can be read. `named` is the user's `vars`."""
+    terms: list[GaussianTerm] = []
+    obstacles = []
+    for rv in reader.terms_reading(variable.rv):
+        try:
+            terms += read_term(reader, variable, rv)
+        except Obstacle as obstacle:
+            obstacles.append(obstacle)
+    if not terms:
+        raise obstacles[0] if obstacles else Obstacle("nothing depends on it")
+    if scaled := [term for term in terms if term.covariance.own_scales]:
+        for term in (term for term in terms if term not in scaled):
+            obstacles.append(
+                Obstacle(
+                    f"{term.rv.name!r} uses it without its scales, unlike {scaled[0].rv.name!r}"
+                )
+            )
+        terms = scaled
+    parameters = find_scales_and_means(reader, variable, terms, named, takes_all)
+    reading = NormalData(variable, terms, parameters, [], obstacles[0] if obstacles else None)
+    if not reading.exact:
+        return reading
+    nus = find_free_nus(reader, terms, reader.model.free_RVs if named is None else named)
+    moved = [
+        variable.rv,
+        *(p.rv for p in parameters.scales + parameters.means),
+        *(nu.rv for nu in nus),
+    ]
+    return reading._replace(nus=[nu for nu in nus if is_tabulated(reader, nu.rv, moved)])

@@ -1,0 +1,1 @@
+"""Read multivariate regressions, VARs and missing cells."""

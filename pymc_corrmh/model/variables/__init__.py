@@ -1,0 +1,1 @@
+"""Free variables as the kernels see them: values, bounds and priors."""

@@ -1,0 +1,112 @@
+"""Priors of any form, by the surrogate transition method (Liu 2001, section 9.4).
+
+A kernel makes a reversible move under a table of priors. If the table only approximates the model,
+one more Metropolis test against the model's own log density makes the move exact.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_corrmh.moves.normal.correction import Correction
+from pymc_corrmh.numerics import priors
+from pymc_corrmh.numerics.sphere import accepts
+
+# This share of draws uses a flat table, in case the fitted one has lighter tails than the truth.
+FLAT_SHARE = 0.25
+
+
+class Vectors(NamedTuple):
+    """A stack of free scale vectors or mean vectors, with their prior."""
+
+    values: np.ndarray
+    table: np.ndarray
+    """One row of `numerics.priors` coefficients for each entry of `values`."""
+    log_density: Callable[[], float] | None
+    """The true log prior at the current `values`, or None if the table is exact."""
+    correction: Correction | None = None
+    """What corrects the likelihood, if that is only a stand-in."""
+
+    @property
+    def is_exact(self) -> bool:
+        return self.log_density is None and self.correction is None
+
+    def corrected(
+        self, rng: np.random.Generator, row: int, move: Callable[[], object], *also: np.ndarray
+    ) -> bool:
+        """Run `move`, which changes values[row] and `also`; undo it if the true model objects."""
+        if self.correction is None:
+            return self._under_true_prior(rng, row, move, *also)
+        inner = partial(self._under_true_prior, rng, row, move, *also)
+        return self.correction.offer(rng, inner, [self.values[row], *also])
+
+    def _under_true_prior(
+        self, rng: np.random.Generator, row: int, move: Callable[[], object], *also: np.ndarray
+    ) -> bool:
+        if self.log_density is None:
+            move()
+            return True
+        changed = [self.values[row], *also]
+        saved = [array.copy() for array in changed]
+        before = self._excess(row)
+        move()
+        if accepts(rng, self._excess(row) - before):
+            return True
+        for array, old in zip(changed, saved, strict=True):
+            array[...] = old
+        return False
+
+    def column_batches(self) -> np.ndarray:
+        """The entries to move between tests: all of them at once, or else one at a time."""
+        columns = np.arange(self.values.shape[1])
+        return columns[None, :] if self.is_exact else columns[:, None].copy()
+
+    def _excess(self, row: int) -> float:
+        assert self.log_density is not None
+        exact = float(self.log_density())
+        if not math.isfinite(exact):
+            return -math.inf
+        return exact - priors.total_log_prior(self.table[row], self.values[row])
+
+    def approximate(
+        self,
+        rng: np.random.Generator,
+        fit: np.ndarray,
+        weight: float,
+        steps: np.ndarray,
+        logarithmic: bool,
+    ) -> None:
+        """Tabulate a normal prior on each entry, or on its log, from `fit`.
+
+        `fit` holds the precisions, and their products with the centres. It first moves a share
+        `weight` of the way to the true prior's local shape, measured over `steps`.
+        """
+        if weight > 0.0:
+            slope, precision = self._local_shape(steps, logarithmic)
+            here = np.log(self.values) if logarithmic else self.values
+            fit += weight * (np.stack([precision, precision * here + slope]) - fit)
+        precision, centre = fit[0] * (rng.random() > FLAT_SHARE), fit[1] / fit[0]
+        if logarithmic:
+            self.table[..., priors.LOG_CENTRE] = centre
+            self.table[..., priors.LOG_PRECISION] = precision
+        else:
+            self.table[..., priors.CENTRE] = centre
+            self.table[..., priors.PRECISION] = precision
+
+    def _local_shape(self, steps: np.ndarray, logarithmic: bool) -> tuple[np.ndarray, np.ndarray]:
+        assert self.log_density is not None
+        here = float(self.log_density())
+        sides = np.empty((2, *self.values.shape))
+        for where in np.ndindex(self.values.shape):
+            value = self.values[where]
+            for side, step in enumerate((-steps[where], steps[where])):
+                self.values[where] = value * math.exp(step) if logarithmic else value + step
+                sides[(side, *where)] = float(self.log_density()) - here
+            self.values[where] = value
+        sides[:, ~np.isfinite(sides).all(axis=0)] = 0.0
+        # A little curvature lets a distant centre stand for a slope.
+        curvature = np.maximum(-(sides[1] + sides[0]), 1e-6)
+        return (sides[1] - sides[0]) / (2.0 * steps), curvature / steps**2

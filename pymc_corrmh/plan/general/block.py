@@ -1,0 +1,112 @@
+"""Move a correlation variable against whatever depends on it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_corrmh.model.reader import ModelReader, Point
+from pymc_corrmh.model.variables.correlation import CorrelationVariable, is_correlation
+from pymc_corrmh.moves.general import perturb, scale_walk
+from pymc_corrmh.moves.general.sampler import GeneralSampler, GeneralState, warm_up_learning
+from pymc_corrmh.moves.general.target import Target
+from pymc_corrmh.plan.block import Block, Outcome
+
+# By default a draw makes about this many row proposals, to outweigh the cost of recording it.
+PROPOSALS_PER_DRAW = 64
+MOST_SWEEPS = 10
+
+
+class Position(NamedTuple):
+    factors: np.ndarray
+    scales: np.ndarray
+    etas: np.ndarray
+    log_density: Callable[[], float]
+    loaded: np.ndarray
+    round_trip: np.ndarray
+    """The value as it was loaded, and as `store` would write it if nothing moved."""
+
+
+class GeneralBlock(Block):
+    tune_steps = 1000
+
+    def __init__(
+        self,
+        reader: ModelReader,
+        variable: CorrelationVariable,
+        proposal: str,
+        sigma: np.ndarray | None,
+        sweeps: int | None,
+        every_term: bool = False,
+    ) -> None:
+        self.variable, self.matrices, self.rvs = variable, [variable], [variable.rv]
+        count, n = variable.count, variable.n
+        sigma = perturb.starting_sigma(n) if sigma is None else sigma
+        if sweeps is None:
+            sweeps = int(np.clip(PROPOSALS_PER_DRAW // max(count * (n - 1), 1), 1, MOST_SWEEPS))
+        sigma = np.broadcast_to(sigma, (*variable.batch, n - 1)).reshape(count, n - 1).copy()
+        self._sampler = GeneralSampler(proposal, sweeps, sigma)
+
+        terms = reader.terms_reading(variable.rv)
+        if every_term:
+            terms = [term for term in reader.logps if term is not variable.rv]
+        self.has_likelihood = bool(terms)
+        self.latent = [reader.model.rvs_to_values[rv].name for rv in _latent(reader, variable)]
+        factors = pt.tensor("factors", dtype="float64", shape=(count, n, n))
+        scales = pt.tensor("scales", dtype="float64", shape=(count, n))
+        extra = variable.own_terms(scales)
+        self._log_density = None
+        if terms or extra:
+            given = {variable.rv: variable.natural_value(factors, scales)}
+            self._log_density = reader.log_density(terms, [factors, scales], given, extra)
+
+    def new_state(self) -> GeneralState:
+        return self._sampler.new_state()
+
+    def warm_up(self, rng: np.random.Generator, point: Point) -> None:
+        if self.has_likelihood and self._sampler.proposal != "perturb":
+            warm_up_learning(rng)
+        super().warm_up(rng, point)
+
+    def load(self, point: Point) -> Position:
+        factors, scales = self.variable.read(point)
+        log_density = self._log_density.bind(point, factors, scales) if self._log_density else float
+        unmoved = point[self.variable.value.name], self.variable.encode(factors, scales)
+        return Position(factors, scales, self.variable.etas(point), log_density, *unmoved)
+
+    def advance(
+        self, rng: np.random.Generator, state: GeneralState, tuning: bool, position: Position
+    ) -> list[Outcome]:
+        given = rng, state, tuning, position.factors, position.etas
+        if self.has_likelihood:
+            report = self._sampler.sample(*given, position.log_density)
+        else:
+            report = self._sampler.sample_prior(*given)
+        if self.variable.holds_scales:
+            target = Target(position.log_density)
+            for _ in range(self._sampler.sweeps):
+                scale_walk.sweep(rng, state.scale_walk, tuning, position.scales, target)
+        return [Outcome(report, position.factors, position.scales)]
+
+    def log_density(self, position: Position) -> float:
+        return float(position.log_density())
+
+    def store(self, position: Position, point: Point) -> None:
+        # A rejected row keeps its very bits, without the rounding of a trip through the factor.
+        moved = self.variable.encode(position.factors, position.scales)
+        kept = moved == position.round_trip
+        point[self.variable.value.name] = np.where(kept, position.loaded, moved)
+
+
+def _latent(reader: ModelReader, variable: CorrelationVariable) -> list[Variable]:
+    """The free variables whose density depends on the matrix, or may do so inside a Potential."""
+    found = []
+    for term in reader.terms_reading(variable.rv):
+        if term in reader.model.potentials:
+            found += [rv for rv in reader.read_by(term) if reader.size(rv) > variable.n]
+        else:
+            found += [rv for rv in term.owner.outputs if rv in reader.model.free_RVs]
+    is_smooth = [rv.dtype.startswith("float") and not is_correlation(rv) for rv in found]
+    return [rv for rv, smooth in zip(found, is_smooth, strict=True) if smooth]

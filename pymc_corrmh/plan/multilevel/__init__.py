@@ -1,0 +1,1 @@
+"""The block for models with group effects."""

@@ -1,0 +1,1 @@
+"""Blocks for multivariate normal and Student-t data."""

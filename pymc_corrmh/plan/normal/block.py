@@ -1,0 +1,231 @@
+"""Move a correlation variable, with its scales, means and nu, against normal or Student-t data."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_corrmh.model.covariance.terms import GaussianTerm
+from pymc_corrmh.model.normal.observations import Use, strata_of
+from pymc_corrmh.model.normal.parameters import VectorParameter
+from pymc_corrmh.model.normal.reading import NormalData
+from pymc_corrmh.model.reader import ModelReader, Point, PointFunction, bound
+from pymc_corrmh.model.variables.codecs import Bounded
+from pymc_corrmh.model.variables.vectors import FreeVectors, has_closed_form, own_scale_table
+from pymc_corrmh.moves.base import Report
+from pymc_corrmh.moves.normal.correction import Correction
+from pymc_corrmh.moves.normal.sampler import InformedSampler, InformedState, Problem
+from pymc_corrmh.moves.normal.strata import Stratum
+from pymc_corrmh.moves.normal.surrogate import Vectors
+from pymc_corrmh.moves.normal.tails import Tails
+from pymc_corrmh.numerics.priors import COLUMNS, total_log_prior
+from pymc_corrmh.plan.block import Block, Outcome
+
+Strata = Mapping[GaussianTerm, Sequence[Stratum]]
+
+
+class Position(NamedTuple):
+    problem: Problem
+    own_scales: np.ndarray
+    """Those inside the variable. They are the problem's too, if its terms use them."""
+    written: list[tuple[FreeVectors, np.ndarray, Bounded]]
+    """Each other free variable, the stack that holds it, and its transform."""
+    log_prior: Callable[[], float] | None
+    true_likelihood: Callable[[], float] | None
+    """The priors that have no table, and the likelihood if the terms are only a stand-in."""
+
+
+class InformedBlock(Block):
+    """Given the number of `rows`, it leaves the data and the means to its owner."""
+
+    def __init__(
+        self, reader: ModelReader, reading: NormalData, sweeps: int | None, rows: int | None = None
+    ) -> None:
+        self.reading = reading
+        variable, terms, (scales, means, _), nus, _ = reading
+        self.variable, self.matrices, means = variable, [variable], means if rows is None else []
+        self.rvs = [variable.rv, *(p.rv for p in scales + means), *(nu.rv for nu in nus)]
+        latent = reader.free_variables_in([term.value for term in terms])
+        self.latent = [reader.model.rvs_to_values[rv].name for rv in latent]
+
+        self._exact_scales, self._exact_means = (
+            all(not p.other_terms and has_closed_form(reader, p.rv, self.rvs) for p in group)
+            for group in (scales, means)
+        )
+        self._scales = [
+            FreeVectors(reader, p.rv, p.vectors, p.matrices, self._exact_scales) for p in scales
+        ]
+        self._means, self.slots = [], 0
+        for mean in means:
+            slots = self.slots + np.arange(len(mean.vectors))
+            self._means.append(FreeVectors(reader, mean.rv, mean.vectors, slots, self._exact_means))
+            self.slots += len(slots)
+        self._nus = [FreeVectors.flattened(reader, nu.rv, True) for nu in nus]
+        self._strata = {
+            term: strata_of(
+                reader,
+                term,
+                _use(term, scales, self._scales),
+                _use(term, means, self._means),
+                any(term in nu.terms for nu in nus),
+            )
+            for term in (terms if rows is None else ())
+        }
+        if reading.own_scales:
+            self._exact_scales = has_closed_form(reader, variable.scale_prior, self.rvs)
+            self._own_prior = own_scale_table(reader, variable, self._exact_scales)
+        inexact = ([] if self._exact_scales else scales) + ([] if self._exact_means else means)
+        prior_terms = [term for p in inexact for term in (p.rv, *p.other_terms)]
+        exact = self._exact_scales and self._exact_means
+        self._log_prior = None if exact else self._compile(reader, prior_terms, True)
+        all_terms = reader.terms_reading(variable.rv)
+        self._likelihood = None if reading.exact else self._compile(reader, all_terms, False)
+
+        self.held_scales = [variable.rv] if variable.holds_scales and not reading.own_scales else []
+        self._ranks: list[int] = []
+        if latent and rows is None:
+            generic = self.load(reader.nudged(reader.start)).problem
+            self._ranks = [generic.rank(matrix) for matrix in range(variable.count)]
+        if rows is None:
+            rows = sum(s.rows for cached in self._strata.values() for s in cached(reader.start))
+        self.free_scales = free_scales = bool(scales) or reading.own_scales
+        plenty = rows / (variable.count * variable.n)
+        # With few observations for each variable, one sweep leaves the draws dependent.
+        sweeps = sweeps or (1 if plenty > 15 else 2 if plenty > 5 else 3)
+        self._sampler = InformedSampler(variable.count, variable.n, free_scales, sweeps)
+        # Regression moves on plenty of data have next to nothing to learn.
+        self.tune_steps = 100 if free_scales and exact and reading.exact and plenty > 15 else 300
+
+    def _compile(
+        self, reader: ModelReader, terms: Sequence[Variable], are_priors: bool
+    ) -> PointFunction:
+        """The sum of `terms`, as a function of the factors, scales, means and own scales."""
+        variable, factors = self.variable, pt.dtensor3("factors")
+        scales, means, own = pt.dmatrices("scales", "means", "own_scales")
+        given = {free.rv: free.natural_value(scales) for free in self._scales}
+        given |= {free.rv: free.natural_value(means) for free in self._means}
+        if not are_priors:
+            given[variable.rv] = variable.natural_value(factors, own)
+        has_own = are_priors and self.reading.own_scales and not self._exact_scales
+        extra = variable.own_terms(own) if has_own else []
+        inputs = [factors, scales, means, own]
+        return reader.log_density(list(dict.fromkeys(terms)), inputs, given, extra)
+
+    def new_state(self) -> InformedState:
+        return self._sampler.new_state()
+
+    def warm_up(self, rng: np.random.Generator, point: Point) -> None:
+        super().warm_up(rng, point)
+        self._sampler.warm_up(rng, self.load(point).problem)
+
+    def load(self, point: Point) -> Position:
+        factors, own = self.variable.read(point)
+        scales, means = (
+            np.ones_like(own) if self.held_scales else own,
+            np.empty((self.slots, self.variable.n)),
+        )
+        scale_table, mean_table = (
+            np.zeros((*scales.shape, COLUMNS)),
+            np.zeros((*means.shape, COLUMNS)),
+        )
+        if self.reading.own_scales:
+            scale_table[0] = self._own_prior(point)
+        written = [(free, scales, free.read(point, scales, scale_table)) for free in self._scales]
+        written += [(free, means, free.read(point, means, mean_table)) for free in self._means]
+        tails = []
+        for nu, free in zip(self.reading.nus, self._nus, strict=True):
+            value, table = np.empty((1, 1)), np.empty((1, 1, COLUMNS))
+            written.append((free, value, free.read(point, value, table)))
+            tails.append(Tails(value[0], table[0], nu.shift, ()))
+        arrays = point, factors, scales, means, own
+        log_prior = bound(self._log_prior, *arrays)
+        problem = Problem(
+            factors,
+            Vectors(scales, scale_table, None if self._exact_scales else log_prior),
+            Vectors(means, mean_table, None if self._exact_means else log_prior),
+            self.variable.etas(point),
+            (),
+            tails,
+            self._ranks,
+        )
+        if self._strata:
+            problem = self.given(problem, {term: x(point) for term, x in self._strata.items()})
+        true = bound(self._likelihood, *arrays)
+        if true is not None:
+            correction = Correction(true, problem.log_likelihood)
+            problem = problem._replace(
+                scales=problem.scales._replace(correction=correction),
+                means=problem.means._replace(correction=correction),
+            )
+        return Position(problem, own, written, log_prior, true)
+
+    def given(self, problem: Problem, strata: Strata) -> Problem:
+        """The problem with these data."""
+        tails = [
+            its._replace(strata=[s for term in nu.terms for s in strata.get(term, ())])
+            for nu, its in zip(self.reading.nus, problem.tails, strict=True)
+        ]
+        for its in tails:
+            its.share()
+        return problem._replace(strata=[s for group in strata.values() for s in group], tails=tails)
+
+    def advance(
+        self, rng: np.random.Generator, state: InformedState, tuning: bool, position: Position
+    ) -> list[Outcome]:
+        problem = position.problem
+        report = self._sampler.sample(rng, state, tuning, problem)
+        return [Outcome(report, problem.factors, problem.scales.values)]
+
+    def store(self, position: Position, point: Point) -> None:
+        variable = self.variable
+        point[variable.value.name] = variable.encode(position.problem.factors, position.own_scales)
+        for free, stack, codec in position.written:
+            free.write(point, stack, codec)
+
+    def draws_in_batches(self, state: InformedState, position: Position) -> bool:
+        return self._sampler.can_sample_many(state, position.problem)
+
+    def suits_threads(self, point: Point, tune: int) -> bool:
+        state = replace(self.new_state(), sweeps_tuned=tune)
+        return self.draws_in_batches(state, self.load(point))
+
+    def advance_many(
+        self,
+        rng: np.random.Generator,
+        state: InformedState,
+        tuning: bool,
+        position: Position,
+        count: int,
+    ) -> tuple[Point, list[Outcome]]:
+        problem, variable = position.problem, self.variable
+        series = self._sampler.sample_many(rng, state, tuning, problem, count)
+        count = len(series.factors)
+        own = series.scales if self.reading.own_scales else position.own_scales
+        values = {variable.value.name: variable.encode(series.factors, own, (count,))}
+        for free, stack, codec in position.written:
+            drawn = series.scales if stack is problem.scales.values else series.means
+            free.write(values, drawn, codec, (count,))
+        return values, [
+            Outcome(Report(series.accepted, series.sigma), series.factors, series.scales)
+        ]
+
+    def log_density(self, position: Position) -> float:
+        problem = position.problem
+        total = float((position.true_likelihood or problem.log_likelihood)())
+        total += float(position.log_prior()) if position.log_prior else 0.0
+        tabulated = [problem.means, *[problem.scales] * self.free_scales]
+        pairs = [pair for v in tabulated for pair in zip(v.table, v.values, strict=True)]
+        pairs += [(tails.table, tails.value) for tails in problem.tails]
+        return total + sum(total_log_prior(table, values) for table, values in pairs)
+
+
+def _use(
+    term: GaussianTerm, parameters: Sequence[VectorParameter], free: Sequence[FreeVectors]
+) -> Use:
+    for parameter, vectors in zip(parameters, free, strict=True):
+        if term in parameter.positions:
+            return vectors, parameter.positions[term]
+    return None

@@ -1,0 +1,79 @@
+"""Informed moves for a stand-in, with general moves beside them as far as it needs them."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pymc_corrmh.model.reader import ModelReader, Point
+from pymc_corrmh.model.variables.points import disperse
+from pymc_corrmh.moves.general import scale_walk
+from pymc_corrmh.moves.general.sampler import GeneralState
+from pymc_corrmh.moves.general.target import Target, finite_log_density
+from pymc_corrmh.moves.normal.sampler import InformedState
+from pymc_corrmh.plan.block import Outcome, PointBlock
+from pymc_corrmh.plan.general.block import GeneralBlock
+from pymc_corrmh.plan.normal.block import InformedBlock
+
+# A stand-in's tails may be too light, and a chain that gets there is stuck. So at least this share
+# of draws also walks against the model's own logp, and more the more often the correction objects.
+LEAST_SHARE = 0.01
+
+
+@dataclass
+class CorrectedState:
+    informed: InformedState
+    general: GeneralState
+    scales: scale_walk.ScaleWalkState
+    means: scale_walk.ScaleWalkState
+
+
+class CorrectedBlock(PointBlock):
+    def __init__(self, informed: InformedBlock, general: GeneralBlock) -> None:
+        self._informed, self._general = informed, general
+        self.matrices, self.rvs, self.latent = informed.matrices, informed.rvs, general.latent
+        self.held_scales, self.tune_steps = informed.held_scales, general.tune_steps
+
+    def new_state(self) -> CorrectedState:
+        variable, slots = self._informed.variable, self._informed.slots
+        walks = (scale_walk.new_state((rows, variable.n)) for rows in (variable.count, slots))
+        return CorrectedState(self._informed.new_state(), self._general.new_state(), *walks)
+
+    def warm_up(self, rng: np.random.Generator, point: Point) -> None:
+        self._informed.warm_up(rng, point)
+        self._general.warm_up(rng, point)
+
+    def advance(
+        self, rng: np.random.Generator, state: CorrectedState, tuning: bool, position: Point
+    ) -> list[Outcome]:
+        informed = self._informed
+        [outcome] = informed.update(rng, state.informed, tuning, position)
+        objections = 1.0 - state.informed.kept if state.informed.sweeps_tuned else 1.0
+        if rng.random() > max(LEAST_SHARE, (2.0 * objections) ** 2):
+            return [outcome]
+        [general] = self._general.update(rng, state.general, tuning, position)
+        loaded = informed.load(position)
+        problem, target = loaded.problem, Target(partial(informed.log_density, loaded))
+        # The general block has moved any scales that are part of the variable.
+        if informed.reading.parameters.scales:
+            scale_walk.sweep(rng, state.scales, tuning, problem.scales.values, target)
+        scale_walk.sweep_means(rng, state.means, tuning, problem.means.values, target)
+        informed.store(loaded, position)
+        report = general.report if objections > 0.5 else outcome.report
+        return [Outcome(report, problem.factors, problem.scales.values)]
+
+    def is_close(self, reader: ModelReader) -> bool:
+        """Whether the stand-in follows the likelihood, between the start and a point near it."""
+        near, rng = reader.nudged(reader.start), np.random.default_rng(0)
+        far = disperse(reader, self.matrices, rng, near, self.rvs, 0.5, lambda point: True)
+        with reader.interpreting():
+            ends = [self._informed.load(point) for point in (near, far)]
+            true = [finite_log_density(end.true_likelihood or float) for end in ends]
+        change, stand_in = (
+            true[1] - true[0],
+            np.diff([end.problem.log_likelihood() for end in ends]),
+        )
+        return bool(abs(change - stand_in[0]) < 0.1 + 0.02 * abs(change))
+
+    def log_density(self, position: Point) -> float:
+        return self._informed.log_density(self._informed.load(position))

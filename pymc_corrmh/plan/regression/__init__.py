@@ -1,0 +1,1 @@
+"""Blocks for regressions, missing cells and their hyperparameters."""

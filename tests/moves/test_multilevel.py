@@ -1,0 +1,373 @@
+"""The multilevel move against importance sampling from the prior, with three groups of two rows."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from chains import moved, posterior, run_alone, sample, walk
+from oracles import (
+    PROPOSALS,
+    assert_close,
+    assert_matches_weighted,
+    effective_size,
+    lkj_by_rejection,
+    mean_and_error,
+)
+from scipy import special, stats
+
+from pymc_corrmh import CholRowMetropolis, UniformCorrelation, UniformCorrelationCholesky
+from pymc_corrmh.moves.multilevel import products, sampler
+
+pytestmark = pytest.mark.compiled
+
+GROUP, X = np.array([0, 0, 1, 1, 2, 2]), np.array([-1.0, 0.5, 0.0, 1.0, -0.5, 1.5])
+REAL, COUNTS = np.array([0.3, 1.4, -0.8, -0.1, 0.9, 1.1]), np.array([0, 2, 1, 0, 3, 4])
+SD, NOISE, SHAPE = stats.expon(scale=0.7), stats.lognorm(0.3), stats.gamma(4)
+
+
+def draw(law, seed, *shape):
+    return law.rvs(size=(PROPOSALS, *shape), random_state=seed)
+
+
+@cache
+def prior_draws(n=2, groups=3):
+    R, sd = lkj_by_rejection(np.random.default_rng(0), n, PROPOSALS, 1.5), draw(SD, 1, n)
+    b = sd[:, None] * (draw(stats.norm, 2, groups, n) @ np.linalg.cholesky(R).mT)
+    others = {
+        "beta": draw(stats.norm(0, 0.6), 3, 2),
+        "noise": draw(NOISE, 4),
+        "shape": draw(SHAPE, 5),
+    }
+    return {"R": R, "sd": sd, "b": b} | others
+
+
+def effects(centred, n=2, sd_dist=None):
+    """The graphs of the variables that `prior_draws` stands for."""
+    chol, R, sd = pm.LKJCholeskyCov(
+        "C", n=n, eta=1.5, sd_dist=pm.Exponential.dist(1 / 0.7) if sd_dist is None else sd_dist
+    )
+    b = (
+        pm.MvNormal("b", 0, chol=chol, shape=(3, n))
+        if centred
+        else pm.Normal("z", shape=(3, n)) @ chol.T
+    )
+    return {"R": R, "sd": sd, "b": b, "beta": pm.Normal("beta", 0, 0.6, shape=2)}
+
+
+def predictor(v):
+    """Works alike on graphs, and on draws along a first axis."""
+    level, slope = (v["beta"][..., j, None] + v["b"][..., GROUP, j] for j in (0, 1))
+    return level + slope * X
+
+
+def run(graphs, draws=4000, **options):
+    model = pm.modelcontext(None)
+    return run_alone(graphs, draws, 150, vars=model.free_RVs, proposal="informed", **options)
+
+
+def noise(v):
+    return v.setdefault("noise", pm.LogNormal("noise", 0, 0.3))
+
+
+def shape(v):
+    return v.setdefault("shape", pm.Gamma("shape", 4, 1))
+
+
+# The model's term, and SciPy's log likelihood.
+FAMILIES = {
+    "normal": (
+        lambda v, eta: pm.Normal("y", eta, noise(v), observed=REAL),
+        lambda d, eta: stats.norm.logpdf(REAL, eta, d["noise"][:, None]),
+    ),
+    "log-normal": (
+        lambda v, eta: pm.LogNormal("y", eta, noise(v), observed=COUNTS + 0.5),
+        lambda d, eta: stats.lognorm.logpdf(COUNTS + 0.5, d["noise"][:, None], 0, np.exp(eta)),
+    ),
+    "Student-t": (
+        lambda v, eta: pm.StudentT("y", nu=shape(v), mu=eta, sigma=noise(v), observed=REAL),
+        lambda d, eta: stats.t.logpdf(REAL, d["shape"][:, None], eta, d["noise"][:, None]),
+    ),
+    "Bernoulli": (
+        lambda v, eta: pm.Bernoulli("y", logit_p=eta, observed=COUNTS > 0),
+        lambda d, eta: special.log_expit(np.where(COUNTS > 0, eta, -eta)),
+    ),
+    "binomial": (
+        lambda v, eta: pm.Binomial("y", 4 + GROUP, pm.math.invlogit(eta), observed=COUNTS),
+        lambda d, eta: stats.binom.logpmf(COUNTS, 4 + GROUP, special.expit(eta)),
+    ),
+    "Poisson": (
+        lambda v, eta: pm.Poisson("y", (1 + GROUP) * pt.exp(eta), observed=COUNTS),
+        lambda d, eta: stats.poisson.logpmf(COUNTS, (1 + GROUP) * np.exp(eta)),
+    ),
+    "negative binomial": (
+        lambda v, eta: pm.NegativeBinomial("y", mu=pt.exp(eta), alpha=shape(v), observed=COUNTS),
+        lambda d, eta: stats.nbinom.logpmf(
+            COUNTS, d["shape"][:, None], 1 / (1 + np.exp(eta) / d["shape"][:, None])
+        ),
+    ),
+}
+
+
+def log_likelihood(family, draws, eta):
+    return np.nan_to_num(FAMILIES[family][1](draws, eta).sum(axis=1), nan=-np.inf)
+
+
+@pytest.mark.parametrize("centred", [False, True], ids=["non-centred", "centred"])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_each_likelihood_in_both_forms(family, centred):
+    with pm.Model():
+        graphs = effects(centred)
+        FAMILIES[family][0](graphs, predictor(graphs))
+        chain = run(graphs)
+    draws = prior_draws()
+    assert_matches_weighted(chain, draws, log_likelihood(family, draws, predictor(draws)))
+
+
+@pytest.mark.parametrize("options", [{}, {"adapt": False}], ids=["tuned", "untuned"])
+def test_three_effects_with_separate_scales(options):
+    with pm.Model():
+        R, sd = UniformCorrelation("R", n=3, eta=1.5), pm.Exponential("sd", 1 / 0.7, shape=3)
+        b = (pt.linalg.cholesky(R) @ pm.Normal("z", shape=(3, 3))).T * sd
+        pm.Normal("y", (b[GROUP] * np.vander(X, 3)).sum(axis=1), 0.8, observed=REAL)
+        chain = run({"R": R, "sd": sd, "b": b}, **options)
+    draws = prior_draws(3)
+    eta = (draws["b"][:, GROUP] * np.vander(X, 3)).sum(axis=-1)
+    assert_matches_weighted(chain, draws, stats.norm.logpdf(REAL, eta, 0.8).sum(axis=1))
+
+
+@pytest.mark.parametrize("family", ["normal", "Bernoulli"])
+def test_crossed_with_a_centred_paired_comparison(family):
+    first, second = np.array([0, 1, 2, 0, 1, 2]), np.array([1, 2, 0, 2, 0, 1])
+    with pm.Model():
+        graphs = effects(False)
+        graphs["sd_skill"] = pm.Uniform("sd_skill", 0.2, 1.2)
+        graphs["skill"] = skill = pm.Normal("skill", 0.3, graphs["sd_skill"], shape=3)
+        FAMILIES[family][0](graphs, predictor(graphs) + skill[first] - skill[second])
+        chain = run(graphs)
+    draws = prior_draws() | {"sd_skill": draw(stats.uniform(0.2, 1), 6)}
+    draws["skill"] = skill = 0.3 + draws["sd_skill"][:, None] * draw(stats.norm, 7, 3)
+    eta = predictor(draws) + skill[:, first] - skill[:, second]
+    assert_matches_weighted(chain, draws, log_likelihood(family, draws, eta))
+
+
+def test_many_normal_rows_by_compression_and_by_cross_products(monkeypatch):
+    used = []
+    monkeypatch.setattr(
+        "pymc_corrmh.plan.multilevel.rows.cross_products",
+        lambda *a: used.append(products.cross_products(*a)) or used[-1],
+    )
+    rng, draws = np.random.default_rng(0), prior_draws()
+    for items in (1, 8):
+        rows, item = np.tile(np.arange(6), 24), rng.integers(items, size=144)
+        y = REAL[rows] + 9.0 * (-1) ** (np.arange(144) // 6)
+        with pm.Model():
+            graphs = effects(True)
+            extra = (
+                (0.5 * pm.Normal("item", shape=8) * pm.Uniform("unit", 0.99, 1))[item]
+                if items > 1
+                else 0
+            )
+            pm.Normal("y", predictor(graphs)[rows] + extra, 9 * noise(graphs), observed=y)
+            chain = run(graphs, 3000)
+        eta = predictor(draws)[:100_000, rows]
+        if items > 1:
+            eta += (0.5 * draw(stats.norm, 6, 8) * draw(stats.uniform(0.99, 0.01), 7, 1))[
+                :100_000, item
+            ]
+        few = {name: x[:100_000] for name, x in draws.items()}
+        assert_matches_weighted(
+            chain, few, stats.norm.logpdf(y, eta, 9 * few["noise"][:, None]).sum(axis=1)
+        )
+    assert [its.starts.size > 0 for its in used] == [False, True]
+
+
+def test_priors_and_parameters_that_only_the_graph_knows():
+    with pm.Model():
+        width = pm.LogNormal("width", 0, 0.3)
+        chol, R, sd = pm.LKJCholeskyCov("C", n=2, eta=1.5, sd_dist=pm.Weibull.dist(2, width))
+        beta, precision = pm.Logistic("beta", 0, 0.4 * width, shape=2), pm.Gamma("precision", 6, 5)
+        graphs = {"R": R, "sd": sd, "beta": beta, "width": width, "precision": precision}
+        graphs["b"] = pm.Normal("z", shape=(3, 2)) @ chol.T
+        pm.Potential("tie", -((beta[0] - beta[1]) ** 2))
+        pm.Normal("y", predictor(graphs), tau=precision, observed=REAL)
+        chain = run(graphs)
+    base, width = prior_draws(), draw(NOISE, 6, 1)
+    sd, beta = width * draw(stats.weibull_min(2), 7, 2), width * draw(stats.logistic(0, 0.4), 8, 2)
+    draws = {
+        "R": base["R"],
+        "sd": sd,
+        "beta": beta,
+        "width": width,
+        "b": base["b"] * (sd / base["sd"])[:, None],
+    }
+    draws["precision"] = draw(stats.gamma(6, scale=0.2), 9, 1)
+    log_weights = stats.norm.logpdf(REAL, predictor(draws), draws["precision"] ** -0.5).sum(axis=1)
+    assert_matches_weighted(chain, draws, log_weights - (beta[:, 0] - beta[:, 1]) ** 2)
+
+
+@pytest.mark.filterwarnings("ignore:Data in y contains", "ignore:invalid value")
+def test_two_terms_with_missing_responses_and_a_group_level_predictor():
+    level, hidden = np.array([-1.0, 0.0, 1.0])[:, None], np.arange(6) == 1
+    with pm.Model():
+        L, sd = (
+            UniformCorrelationCholesky("L", n=2, eta=1.5),
+            pm.Exponential("sd", 1 / 0.7, shape=2),
+        )
+        beta = pm.Normal("beta", 0, 0.6, shape=2)
+        b = pm.MvNormal("b", level * beta, chol=sd[:, None] * L)
+        y = pm.Normal("y", b[GROUP, 0], 0.8, observed=np.ma.array(REAL, mask=hidden))
+        k = pm.Binomial("k", 4, logit_p=b[GROUP, 1], observed=np.ma.array(COUNTS, mask=hidden))
+        chain = run({"R": L @ L.T, "sd": sd, "b": b, "beta": beta, "y": y[1], "k": k[1]})
+    draws = dict(prior_draws())
+    draws["b"] = b = draws["b"] + level * draws["beta"][:, None]
+    draws["y"] = b[:, 0, 0] + 0.8 * draw(stats.norm, 6)
+    draws["k"] = np.random.default_rng(7).binomial(4, special.expit(b[:, 0, 1]))
+    each = stats.norm.logpdf(REAL, b[:, GROUP, 0], 0.8) + stats.binom.logpmf(
+        COUNTS, 4, special.expit(b[:, GROUP, 1])
+    )
+    assert_matches_weighted(chain, draws, each[:, ~hidden].sum(axis=1))
+
+
+@pytest.mark.parametrize("family", ["normal", "Poisson"])
+def test_second_tries_at_a_trajectory(monkeypatch, family):
+    """With steps far too long, most moves are made by the retry."""
+    monkeypatch.setattr(sampler, "WANTED_ACCEPTANCE", 0.0)
+    monkeypatch.setattr(sampler, "LARGEST_STEP", 3.0)
+    with pm.Model():
+        graphs = effects(False)
+        FAMILIES[family][0](graphs, predictor(graphs))
+        chain = run(graphs, 20_000)
+    draws = prior_draws()
+    assert_matches_weighted(chain, draws, log_likelihood(family, draws, predictor(draws)))
+
+
+def test_a_stored_state_without_growths_keeps_its_warp():
+    with pm.Model() as model:
+        graphs = effects(False)
+        FAMILIES["normal"][0](graphs, predictor(graphs))
+        step = CholRowMetropolis(model.free_RVs, rng=1)
+    point, ends = walk(step, model.initial_point(), 30)[0][-1], []
+    step.stop_tuning()
+    state = step.sampling_state
+    [memory] = state.memories
+    for growths in ({"growths": np.full_like(memory.pop("growths"), 0.3)}, {}):
+        step.sampling_state = replace(state, memories=[memory | growths])
+        ends.append(walk(step, point, 3)[0][-1]["z"])
+    np.testing.assert_allclose(*ends)
+
+
+def test_beside_nuts_with_no_argument():
+    with pm.Model():
+        graphs = effects(False)
+        for name in ("R", "sd", "b"):
+            pm.Deterministic(name, graphs[name])
+        FAMILIES["Poisson"][0](graphs, predictor(graphs))
+        step = CholRowMetropolis()
+        assert moved(step) == {"C"}
+        idata = sample(1500, tune=300, step=step, target_accept=0.9)
+    draws = prior_draws()
+    assert "diverging" in idata.sample_stats
+    assert_matches_weighted(
+        posterior(idata, *graphs), draws, log_likelihood("Poisson", draws, predictor(draws))
+    )
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_gradient_is_that_of_the_density(family):
+    """A wrong gradient would leave the chain exact, and only slow."""
+    with pm.Model() as model:
+        graphs = effects(False, 3, pm.Weibull.dist(2, 1) if family == "normal" else None)
+        item = pm.Normal("item", shape=2) * pm.Uniform("sd_item", 0, 2)
+        eta = predictor(graphs) + graphs["b"][GROUP, 2] * X**2 + item[np.arange(6) % 2]
+        FAMILIES[family][0](graphs, eta)
+        step = CholRowMetropolis(model.free_RVs, rng=1)
+    point = walk(step, model.initial_point(), 3)[0][-1]
+    density, position = (
+        step._plan.blocks[0].load(point).walker.density,
+        step._chain.states[0].position,
+    )
+    gradient, scratch = np.empty((2, len(position)))
+    density(position, gradient)
+    differences = [
+        density(position + h, scratch) - density(position - h, scratch)
+        for h in 1e-5 * np.eye(len(position))
+    ]
+    np.testing.assert_allclose(gradient, np.array(differences) / 2e-5, rtol=1e-4, atol=1e-5)
+
+
+def simulated(groups=40, each=10, sd=(1.0, 0.5), r=0.3, seed=0):
+    rng = np.random.default_rng(seed)
+    group, x = np.repeat(np.arange(groups), each), rng.standard_normal(groups * each)
+    b = rng.multivariate_normal([0, 0], [[1, r], [r, 1]], groups) * sd
+    return group, x, b[group, 0] + b[group, 1] * x, rng
+
+
+def fit(group, x, observe, fixed=None, centred=False, unit=1.0):
+    fixed = np.vander(x, 2) if fixed is None else fixed
+    with pm.Model():
+        chol, R, sd = pm.LKJCholeskyCov("C", n=2, eta=1.0, sd_dist=pm.HalfNormal.dist(2 * unit))
+        size = group.max() + 1, 2
+        b = (
+            pm.MvNormal("b", 0, chol=chol, shape=size)
+            if centred
+            else pm.Normal("z", shape=size) @ chol.T
+        )
+        beta = (
+            pm.Flat("beta", shape=2) if unit > 1 else pm.Normal("beta", 0, 3, shape=fixed.shape[1])
+        )
+        observe(fixed @ beta + b[group, 0] + b[group, 1] * x)
+        chain = run({"r": R[1, 0], "sd": sd / unit, "beta": beta, "b": b[:3] / unit}, 1000)
+    flat = np.concatenate([v.reshape(1, 1000, -1) for v in chain.values()], axis=-1)
+    assert effective_size(flat).min() > 150
+    return flat
+
+
+@pytest.mark.parametrize("centred", [False, True], ids=["non-centred", "centred"])
+@pytest.mark.parametrize(
+    "hard",
+    [{"sd": (1, 0)}, {"sd": (0, 0)}, {"r": 0.9999, "each": 50}, {"groups": 4, "each": 50}],
+    ids=str,
+)
+def test_hard_normal_posteriors_mix(hard, centred):
+    group, x, eta, rng = simulated(**hard)
+    y = eta + rng.standard_normal(len(x))
+    fit(
+        group,
+        x,
+        lambda mean: pm.Normal("y", mean, pm.HalfNormal("noise"), observed=y),
+        centred=centred,
+    )
+
+
+def test_groups_of_zeros_and_large_counts_mix():
+    group, x, eta, rng = simulated(each=6, sd=(3.0, 0.5))
+    y = rng.random(len(x)) < special.expit(eta - 3)
+    assert np.mean(np.bincount(group, y) == 0) > 0.3
+    fit(group, x, lambda logit: pm.Bernoulli("y", logit_p=logit, observed=y))
+    for level in (-3, 6):
+        counts = rng.poisson(np.exp(level + 0.7 * eta))
+        fit(group, x, lambda log_rate, k=counts: pm.Poisson("y", pt.exp(log_rate), observed=k))
+
+
+def test_collinear_predictors_mix():
+    group, x, eta, rng = simulated()
+    fixed, y = np.column_stack([np.vander(x, 2), x, 2 * x + 1]), eta + rng.standard_normal(len(x))
+    fit(group, x, lambda mean: pm.Normal("y", mean, 1.0, observed=y), fixed)
+
+
+def test_milliseconds_and_calendar_years_give_the_posterior_of_standard_units():
+    group, x, eta, rng = simulated()
+    y, fits = eta + rng.standard_normal(len(x)), []
+    for unit, origin, year in ((2.0, 0.0, 0.0), (4000.0, 1e6, 2015.0)):
+
+        def observe(mean, unit=unit, origin=origin):
+            pm.Normal("y", mean, pm.HalfNormal("noise", unit), observed=origin + unit * y)
+
+        flat = fit(group, x, observe, np.vander(x + year, 2), unit=unit)
+        slope, level = flat[..., 3], flat[..., 4]
+        flat[..., 3:5] = np.stack([slope, level + year * slope - origin], axis=-1) / unit
+        fits.append(mean_and_error(flat))
+    assert_close(*fits)
