@@ -16,6 +16,23 @@ class Report(NamedTuple):
     """Each row's step size, or NaN for a move that has none."""
 
 
+class Trajectories(NamedTuple):
+    """What a Hamiltonian move on all of a block's variables did. One entry for each draw."""
+
+    diverging: np.ndarray
+    """Whether the energy of any trajectory of the draw grew beyond all bounds."""
+    energy: np.ndarray
+    """The Hamiltonian where the draw ended."""
+    step_size: np.ndarray
+    n_steps: np.ndarray
+    """The gradients that the draw took."""
+    tree_depth: np.ndarray
+    """The doublings of the no-U-turn rule, or those that would give as long a trajectory."""
+    acceptance_rate: np.ndarray
+    logp: np.ndarray
+    """The model's logp without the terms of its correlation variables, or NaN if not known."""
+
+
 def step_change(accepted: Rate, wanted: Rate | float, updates: int) -> Rate:
     """The Robbins-Monro change of a log step size, towards the `wanted` acceptance rate."""
     return (accepted - wanted) * gain(updates)

@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_corrmh.model.reader import Point
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
-from pymc_corrmh.moves.base import Report
+from pymc_corrmh.moves.base import Report, Trajectories
 
 
 class Options(NamedTuple):
@@ -29,6 +29,8 @@ class Outcome(NamedTuple):
     factors: np.ndarray
     scales: np.ndarray
     """With any other parameters whose mixing is worth watching."""
+    trajectories: Trajectories | None = None
+    """The same for all matrices of a block."""
 
 
 class Block(ABC):
@@ -51,6 +53,8 @@ class Block(ABC):
     """The value variables that others move, and whose spread sets its covariance."""
     holds_data = False
     """Whether it must be made again when the model's data change."""
+    replaces_nuts = False
+    """Whether an earlier release of `sample` gave a model with such a block to NUTS."""
 
     # What the self-check must know.
     is_checked = True
