@@ -1,0 +1,44 @@
+"""What commit 8219ee9 stored still opens, and its states resume."""
+
+import pickle
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from chains import walk
+from oracles import effective_size
+from released_8219ee9 import FOLDER, MODELS, multilevel, regression, traces
+
+from pymc_corrmh import CholRowMetropolis, correlations
+
+pytestmark = pytest.mark.quick
+
+
+@pytest.mark.parametrize("call", ["all", "default"])
+@pytest.mark.parametrize("build", MODELS)
+def test_states_resume_and_mix(build, call):
+    states = pickle.loads((FOLDER / "states.pickle").read_bytes())
+    with pm.Model() as model:
+        build()
+        step = CholRowMetropolis(model.free_RVs if call == "all" else None)
+    for stage, tuning_left in (("tuning", 230), ("tuned", 0)):
+        stored = states[build.__name__, call, stage]
+        assert [value.name for value in step.vars] == stored["vars"]
+        step.sampling_state = stored["state"]
+        assert step.tune == (stage == "tuning")
+        point = walk(step, stored["point"], tuning_left + 1)[0][-1]
+        step.stop_tuning()
+        points, _ = walk(step, point, 300)
+        draws = [np.concatenate([np.ravel(p[name]) for name in stored["vars"]]) for p in points]
+        assert effective_size(np.array([draws])).min() > 20
+
+
+@pytest.mark.parametrize("build", [multilevel, regression])
+def test_traces_open_and_new_ones_hold_their_names(build):
+    for call, new in traces(build).items():
+        old = az.from_netcdf(FOLDER / f"{build.__name__}-{call}.nc", engine="h5netcdf")
+        assert correlations(old, "C_corr").shape == correlations(new, "C_corr").shape
+        for group in ("posterior", "sample_stats"):
+            before, now = ({k: x.dims for k, x in t[group].data_vars.items()} for t in (old, new))
+            assert before.items() <= now.items()
