@@ -112,7 +112,7 @@ def pupils():
     X = np.column_stack([Z, table["black"], table["hispanic"], zscores(table["lowinc"])])
     mean = X @ pm.Normal("beta", 0, 2, shape=5)
     for level in ("child", "school"):
-        group, labels = pd.factorize(table[f"{level}id"], sort=True)
+        group, labels = pd.factorize(table[f"{level}id"])
         b = pm.Normal(f"z_{level}", shape=(len(labels), 2)) @ lkj_chol(2, level).T
         mean += pt.sum(Z * pm.Deterministic(f"b_{level}", b)[group], axis=1)
     pm.Normal("y", mean, pm.HalfCauchy("noise", 1), observed=table["math"])
