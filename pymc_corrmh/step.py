@@ -12,13 +12,14 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_corrmh import _compat
-from pymc_corrmh.chains import blas_threads, stored_state
-from pymc_corrmh.chains.chain import Chain, statistic_shapes, warm_up
+from pymc_corrmh.chains import blas_threads, statistics, stored_state
+from pymc_corrmh.chains.chain import Chain, warm_up
+from pymc_corrmh.chains.interrupts import ctrl_c_deferred
 from pymc_corrmh.chains.stored_state import Stored
 from pymc_corrmh.checks.arguments import one_of, positive_numbers, whole_number
 from pymc_corrmh.model.covariance.hints import factor_used_as_matrix
 from pymc_corrmh.model.data import DataSnapshot
-from pymc_corrmh.model.reader import ModelReader, Point
+from pymc_corrmh.model.reader import ModelReader, Point, PointFunction
 from pymc_corrmh.model.variables.correlation import is_correlation
 from pymc_corrmh.plan.block import Options
 from pymc_corrmh.plan.planner import Plan, logger, make_plan
@@ -74,6 +75,7 @@ class CholRowMetropolis(_compat.ChainStep):
 
     name = "chol_row_metropolis"
     _state_class = CholRowMetropolisState
+    _in_sample = False
 
     def __new__(cls, vars: Any = None, *args: Any, **kwargs: Any) -> "CholRowMetropolis":
         # Always one step, and our own errors for `vars`, whatever PyMC would make of them.
@@ -110,15 +112,18 @@ class CholRowMetropolis(_compat.ChainStep):
                 f"`vars` names {rv.name!r}, which CholRowMetropolis cannot move: "
                 f"{plan.left_out[rv]}. Leave it out, and PyMC will sample it."
             )
-        self._take(plan, model.root, kwargs.get("rng"))
+        self._take(plan, model.root, kwargs.get("rng"), named is not None and not plan.left_out)
         logger.info("CholRowMetropolis: %s.%s", plan.account, self._faster_calls())
 
     @classmethod
-    def _for_plan(cls, plan: Plan, model: pm.Model) -> "CholRowMetropolis":
+    def _for_plan(
+        cls, plan: Plan, model: pm.Model, options: Options, nuts_runs: bool
+    ) -> "CholRowMetropolis":
         """The step that takes all that `plan` moves, for `pymc_corrmh.sample`."""
         step = cls.__new__(cls, model=model)
-        step._remember(model, None, Options(takes_all=True), True, plan.reader.compile_kwargs)
-        step._take(plan, model, None)
+        step._remember(model, None, options, True, plan.reader.compile_kwargs)
+        step._in_sample = True
+        step._take(plan, model, None, not nuts_runs)
         return step
 
     def _remember(
@@ -133,7 +138,8 @@ class CholRowMetropolis(_compat.ChainStep):
         self._matrices = _correlation_variables(model, named)
         self._options, self._adapt, self._compile_kwargs = options, adapt, compile_kwargs
 
-    def _take(self, plan: Plan, whole: pm.Model, rng: Any) -> None:
+    def _take(self, plan: Plan, whole: pm.Model, rng: Any, without_nuts: bool) -> None:
+        """Claim the plan's variables. `without_nuts`, the step may use NUTS's statistic names."""
         self._follow(plan, whole)
         owners = dict(zip(plan.reader.model.free_RVs, whole.free_RVs, strict=True))
         # The claims come first, in the order that stored states have them.
@@ -141,12 +147,13 @@ class CholRowMetropolis(_compat.ChainStep):
         taken = dict.fromkeys(plan.claims + plan.moved if self._options.takes_all else claims)
         self.vars = [whole.rvs_to_values[owners[rv]] for rv in taken]
         self.default_tune_steps = plan.tune_steps
-        self._declare_statistics()
         warm_up(plan)
+        self._declare_statistics(without_nuts)
         self.start_chain(_compat.get_random_generator(rng), None)
 
     def _follow(self, plan: Plan, whole: pm.Model) -> None:
         self._plan, self._whole, self._whole_terms = plan, whole, _count_terms(whole)
+        self._logp: PointFunction | None = None
         self._data = DataSnapshot(whole) if any(block.holds_data for block in plan.blocks) else None
 
     def _make_plan(self, model: pm.Model, start: Point | None, check: bool) -> Plan:
@@ -158,10 +165,12 @@ class CholRowMetropolis(_compat.ChainStep):
         return make_plan(reader, reader.own(self._matrices), named, self._options, check)
 
     def _plan_again(self, model: pm.Model, start: Point | None, check: bool) -> None:
-        before = statistic_shapes(self._plan)
+        before = statistics.row_shapes(self._plan)
         plan = self._make_plan(model, start, check)
         moved = {plan.reader.model.rvs_to_values[rv].name for rv in plan.moved}
-        if statistic_shapes(plan) != before or any(value.name not in moved for value in self.vars):
+        if statistics.row_shapes(plan) != before or any(
+            value.name not in moved for value in self.vars
+        ):
             raise ValueError(
                 "The model or its data have changed so that `step` no longer fits them. "
                 "Make a new CholRowMetropolis()."
@@ -178,14 +187,24 @@ class CholRowMetropolis(_compat.ChainStep):
             f"CholRowMetropolis({everything}) or pymc_corrmh.sample() is faster."
         )
 
-    def _declare_statistics(self) -> None:
-        shapes = statistic_shapes(self._plan)
+    def _declare_statistics(self, without_nuts: bool) -> None:
+        plan = self._plan
+        kinds: dict[str, Any] = {
+            name: (np.float64, shape) for name, shape in statistics.row_shapes(plan).items()
+        }
+        if without_nuts:
+            # A trial draw shows which statistics of NUTS the blocks give.
+            rng, start = np.random.default_rng(0), plan.reader.nudged(plan.reader.start)
+            given = Chain(plan, True, None).draw(rng, True, start).statistics
+            wanted = given if self._in_sample else given.keys() - {"lp"}
+            kinds |= {name: (x, ()) for name, x in statistics.OF_NUTS.items() if name in wanted}
+        self._reported = {name: statistics.IN_STEPS.get(name, name) for name in kinds}
         self.stats_dtypes_shapes = {
-            **{name: (np.float64, list(shape)) for name, shape in shapes.items()},
+            **{self._reported[name]: (x, list(shape)) for name, (x, shape) in kinds.items()},
             "warning": (_compat.SamplerWarning, None),
         }
         # The default trace ignores the shapes above, but makes room for those inside a dtype.
-        dtypes = {name: np.dtype((np.float64, shape)) for name, shape in shapes.items()}
+        dtypes = {self._reported[name]: np.dtype(kind) for name, kind in kinds.items()}
         self.stats_dtypes = [{**dtypes, "warning": _compat.SamplerWarning}]
 
     def start_chain(self, rng: np.random.Generator, draws: int | None) -> None:
@@ -201,7 +220,7 @@ class CholRowMetropolis(_compat.ChainStep):
             self._plan_again(self._whole, None, check=True)
         self.rng, self.tune, self._draws = rng, True, draws
         self._plan.reader.forget_data()
-        self._chain = Chain(self._plan, self._adapt, draws)
+        self._chain = Chain(self._plan, self._adapt, draws, self._in_sample)
 
     def _follow_model(self, point: Point) -> None:
         """Plan again in mid-chain, if need be, and keep what the chain has learned."""
@@ -209,23 +228,27 @@ class CholRowMetropolis(_compat.ChainStep):
         whole = self._whole if len(point) >= len(self._plan.reader.start) else self._model
         if whole is not self._whole or (self._data and self._data.has_changed(in_place_too=False)):
             self._plan_again(whole, point, check=whole is not self._whole)
-            old, self._chain = self._chain, Chain(self._plan, self._adapt, self._draws)
+            old = self._chain
+            self._chain = Chain(self._plan, self._adapt, self._draws, self._in_sample)
             stored_state.carry_over(old, self._chain)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make one draw."""
         point = dict(point)
         self._follow_model(point)
-        reports, advice = self._chain.draw(self.rng, self.tune, point)
+        with ctrl_c_deferred():
+            _, found, advice = self._chain.draw(self.rng, self.tune, point)
+        if "lp" in self._reported:
+            self._logp = self._logp or self._plan.reader.compile([], self._plan.reader.model.logp())
+            found["lp"] = np.array([self._logp.bind(point)()])
+        # After new data the plan may have other blocks, which give fewer statistics.
+        reported = {
+            key: found[name][0].copy() if name in found else statistics.missing(name)
+            for name, key in self._reported.items()
+        }
         kind = _compat.WarningType.BAD_ACCEPTANCE
-        statistics = {"warning": _compat.SamplerWarning(kind, advice, "warn") if advice else None}
-        accepted, rows = 0.0, 0
-        for name, report in reports.items():
-            for field, values in zip(report._fields, report, strict=True):
-                key = f"{name}_{field}"
-                statistics[key] = values.reshape(self.stats_dtypes_shapes[key][1]).copy()
-            accepted, rows = accepted + report.accept.sum(), rows + report.accept.size
-        return point, [statistics | {"row_acceptance": float(accepted / rows) if rows else 1.0}]
+        warning = _compat.SamplerWarning(kind, advice, "warn") if advice else None
+        return point, [reported | {"warning": warning}]
 
     @property
     def sampling_state(self) -> CholRowMetropolisState:

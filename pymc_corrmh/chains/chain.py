@@ -1,10 +1,11 @@
 """One chain's way through a plan."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_corrmh.chains import stalls
+from pymc_corrmh.chains.statistics import Statistics, collect
 from pymc_corrmh.model.reader import Point
 from pymc_corrmh.moves.base import Report
 from pymc_corrmh.plan.block import Block, Outcome
@@ -14,13 +15,12 @@ from pymc_corrmh.plan.planner import Plan
 MOST_WAITS = 100
 
 
-def statistic_shapes(plan: Plan) -> dict[str, tuple[int, ...]]:
-    """Saved traces hold these names, so they never change."""
-    shapes: dict[str, tuple[int, ...]] = {"row_acceptance": ()}
-    for variable in (variable for variable in plan.matrices if variable.n > 1):
-        for statistic in Report._fields:
-            shapes[f"{variable.name}_{statistic}"] = (*variable.batch, variable.n - 1)
-    return shapes
+class Draws(NamedTuple):
+    """Some draws of a chain, stacked on a first axis."""
+
+    values: Point
+    statistics: Statistics
+    advice: str
 
 
 def warm_up(plan: Plan) -> None:
@@ -35,65 +35,54 @@ def warm_up(plan: Plan) -> None:
 
 
 class Chain:
-    """`draws` is the number after tuning, if that is known.
+    """`draws` is the number after tuning, if that is known. `in_sample` picks the advice."""
 
-    A chain that is `alone` has the point to itself, so a plan's only block need not reload it.
-    """
-
-    def __init__(self, plan: Plan, adapt: bool, draws: int | None, alone: bool = False) -> None:
-        self.plan, self._adapt, self._draws = plan, adapt, draws
+    def __init__(self, plan: Plan, adapt: bool, draws: int | None, in_sample: bool = False) -> None:
+        self.plan, self._adapt, self._draws, self._in_sample = plan, adapt, draws, in_sample
         self.states = [block.new_state() for block in plan.blocks]
         self.waits_left = [MOST_WAITS if block.latent else 0 for block in plan.blocks]
         self.tallies = {v.name: stalls.new_tally(v.count, v.n) for v in plan.matrices}
-        self._keeps_position = alone and len(plan.blocks) == 1
         self._position: Any = None
 
-    def draw(
-        self, rng: np.random.Generator, tuning: bool, point: Point
-    ) -> tuple[dict[str, Report], str]:
-        """Replace entries of `point` by a new draw. Return each matrix's report, and any advice."""
-        reports, advice = dict[str, Report](), list[str]()
+    def keep_position(self, point: Point) -> None:
+        """Promise that nothing else changes `point`, so a plan's only block need not reload it."""
+        if len(self.plan.blocks) == 1:
+            self._position = self.plan.blocks[0].load(point)
+
+    def draw(self, rng: np.random.Generator, tuning: bool, point: Point) -> Draws:
+        """Replace entries of `point` by a new draw."""
+        by_block = []
         for i, block in enumerate(self.plan.blocks):
             if self.waits_left[i]:
                 self.waits_left[i] = self.waits_left[i] - 1 if self._is_unmoved(block, point) else 0
             if self.waits_left[i]:
-                outcomes = _standing_still(block, point)
-            else:
-                if self._position is None or not self._keeps_position:
-                    self._position = block.load(point)
-                outcomes = block.advance(
-                    rng, self.states[i], tuning and self._adapt, self._position
-                )
-                block.store(self._position, point)
-            advice += self._tally(block, outcomes, reports, 0 if tuning else 1)
-        self._position = self._position if self._keeps_position else None
-        return reports, " ".join(advice)
+                by_block.append(_standing_still(block, point))
+                continue
+            position = block.load(point) if self._position is None else self._position
+            by_block.append(block.advance(rng, self.states[i], tuning and self._adapt, position))
+            block.store(position, point)
+        values = {name: np.asarray(value)[None] for name, value in point.items()}
+        return self._summarised(values, by_block, tuning)
 
-    def draw_many(
-        self, rng: np.random.Generator, tuning: bool, most: int
-    ) -> tuple[Point, dict[str, Report], str] | None:
-        """Up to `most` draws, stacked; or None if they must be made one by one."""
-        block, state, reports = self.plan.blocks[0], self.states[0], dict[str, Report]()
-        if self._position is None or not block.draws_in_batches(state, self._position):
+    def draw_many(self, rng: np.random.Generator, tuning: bool, most: int) -> Draws | None:
+        """Up to `most` draws from the kept position; or None if they must be made one by one."""
+        block, state, position = self.plan.blocks[0], self.states[0], self._position
+        if position is None or self.waits_left[0] or not block.draws_in_batches(state, position):
             return None
         count = min(most, *map(stalls.draws_until_check, self.tallies.values()))
-        learns = tuning and self._adapt
-        values, outcomes = block.advance_many(rng, state, learns, self._position, count)
-        advice = self._tally(block, outcomes, reports, 0 if tuning else count)
-        return values, reports, " ".join(advice)
+        values, outcomes = block.advance_many(rng, state, tuning and self._adapt, position, count)
+        return self._summarised(values, [outcomes], tuning)
 
-    def _tally(
-        self, block: Block, outcomes: list[Outcome], reports: dict[str, Report], count: int
-    ) -> list[str]:
-        """Fill in `reports`, watch `count` draws, and return any advice."""
-        advice = []
-        for variable, outcome in zip(block.matrices, outcomes, strict=True):
-            if variable.n > 1:
-                reports[name := variable.name] = outcome.report
+    def _summarised(self, values: Point, by_block: list[list[Outcome]], tuning: bool) -> Draws:
+        """The draws with their statistics. After tuning they are also watched for poor mixing."""
+        count, advice = len(next(iter(values.values()))), []
+        for block, outcomes in () if tuning else zip(self.plan.blocks, by_block, strict=True):
+            for variable, outcome in zip(block.matrices, outcomes, strict=True):
+                name = variable.name
                 given = self.tallies[name], outcome, count, name, self._draws, block.obstacle
-                if count and (text := stalls.record(*given)):
+                if variable.n > 1 and (text := stalls.record(*given)):
                     advice.append(text)
-        return advice
+        return Draws(values, collect(self.plan, by_block, count), " ".join(advice))
 
     def _is_unmoved(self, block: Block, point: Point) -> bool:
         """Whether a latent variable is at PyMC's start, or has the ties that only a start has.

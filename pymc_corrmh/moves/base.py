@@ -14,6 +14,8 @@ class Report(NamedTuple):
     """The share of each row's proposals that were accepted."""
     sigma: np.ndarray
     """Each row's step size, or NaN for a move that has none."""
+    diverging: bool = False
+    """Whether a trajectory diverged, of a move that reports no `Trajectories`."""
 
 
 class Trajectories(NamedTuple):

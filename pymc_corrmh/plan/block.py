@@ -1,7 +1,8 @@
 """What a chain needs of a block: some variables that one sampler moves together."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,14 +13,21 @@ from pymc_corrmh.model.variables.correlation import CorrelationVariable
 from pymc_corrmh.moves.base import Report, Trajectories
 
 
-class Options(NamedTuple):
-    """The arguments of `CholRowMetropolis` that shape the plan."""
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `CholRowMetropolis` and `sample` that shape the plan."""
 
     proposal: str = "auto"
     sigma: np.ndarray | None = None
     sweeps: int | None = None
     takes_all: bool = False
     """Whether PyMC leaves the step all that it moves, so that a slow block can still save time."""
+    target_accept: float | None = None
+    max_treedepth: int | None = None
+    """The caller's options of NUTS, for a block that replaces it."""
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.proposal, self.sigma, self.sweeps, self.takes_all))
 
 
 class Outcome(NamedTuple):

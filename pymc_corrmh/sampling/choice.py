@@ -34,6 +34,8 @@ def choose(plan: Plan | str, arguments: dict[str, Any]) -> Choice:
     model, sampler = arguments["model"], _whole_model_sampler(arguments)
     if isinstance(plan, Plan):
         slow = [block for block in plan.blocks if _is_slow(plan, block)]
+        if "nuts_sampler" in arguments and plan_replaces_nuts(plan) and _is_smooth(model):
+            return Choice(sampler, "`nuts_sampler` names it", True)
         if not (slow or plan.left_out):
             return Choice(None, plan.account, False)
     methods = assign_step_methods(model, None, STEP_METHODS)[1]
@@ -64,6 +66,14 @@ def choose(plan: Plan | str, arguments: dict[str, Any]) -> Choice:
             None, f"{beside}, because our moves gain most at this size, but {reason}", True
         )
     return Choice(sampler, f"our moves cannot take {rv.name}: {reason}", True)
+
+
+def plan_replaces_nuts(plan: Plan) -> bool:
+    return any(block.replaces_nuts for block in plan.blocks)
+
+
+def _is_smooth(model: pm.Model) -> bool:
+    return [*assign_step_methods(model, None, STEP_METHODS)[1]] == [pm.NUTS]
 
 
 def _is_slow(plan: Plan, block: Block) -> bool:

@@ -10,6 +10,7 @@ from pymc.progress_bar import MCMCProgressBarManager
 
 from pymc_corrmh import _compat
 from pymc_corrmh.chains.blas_threads import one_thread
+from pymc_corrmh.chains.chain import warm_up
 from pymc_corrmh.model.covariance.hints import factor_used_as_matrix
 from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.model.variables.correlation import UnreadableTransform, is_correlation
@@ -17,9 +18,9 @@ from pymc_corrmh.plan.block import Options
 from pymc_corrmh.plan.planner import Plan, logger, make_plan
 from pymc_corrmh.sampling import choice, results, starts
 from pymc_corrmh.sampling.arguments import FOR_NUTS, checked, needs_each_draw
-from pymc_corrmh.sampling.loop import Arrays, Job
-from pymc_corrmh.sampling.processes import run_job
-from pymc_corrmh.sampling.recording import Recorder, is_random, traced_graphs
+from pymc_corrmh.sampling.loop import Job
+from pymc_corrmh.sampling.parallel import Run
+from pymc_corrmh.sampling.recording import LogDensity, Recorder, is_random, traced_graphs
 from pymc_corrmh.step import CholRowMetropolis
 
 
@@ -56,12 +57,15 @@ def sample(draws: int = 1000, **kwargs: Any) -> Any:
         arguments.get("initvals"),
     )
     compile_kwargs = _compat.compile_options(arguments)
+    nuts = arguments.get("nuts_sampler_kwargs", {}) | arguments.get("nuts", {})
+    depth = nuts.get("max_treedepth", nuts.get("maxdepth"))
+    asked = Options(takes_all=True, target_accept=nuts.get("target_accept"), max_treedepth=depth)
     plan: Plan | str = "the model has no free correlation variable"
     if any(map(is_correlation, model.free_RVs)):
         rngs = _compat.get_random_generator(arguments.get("random_seed")).spawn(arguments["chains"])
         seeds = [int(rng.integers(2**30)) for rng in rngs]
         points = starts.initial_points(model, initvals, seeds)
-        plan = _plan(model, points[0], compile_kwargs)
+        plan = _plan(model, points[0], compile_kwargs, asked)
     chosen = choice.choose(plan, arguments)
     if not chosen.nuts_runs:
         arguments = {name: value for name, value in arguments.items() if name not in FOR_NUTS}
@@ -75,7 +79,6 @@ def sample(draws: int = 1000, **kwargs: Any) -> Any:
         announce(f"the whole model goes to {sampler}, because {chosen.reason}")
         return _by_nuts(arguments, str(chosen.whole_model_to))
 
-    step = CholRowMetropolis._for_plan(plan, model)
     points = starts.dispersed(plan, model, points, initvals, seeds)
     options = arguments.get("idata_kwargs", {})
     graphs = traced_graphs(
@@ -87,25 +90,32 @@ def sample(draws: int = 1000, **kwargs: Any) -> Any:
         announce(f"{chosen.reason}; in PyMC's loop, which {why} needs")
         initvals = [starts.as_initvals(plan, point) for point in points]
         defaults = {} if plan.left_out else {"tune": plan.tune_steps}
-        return _by_pymc(
+        step = CholRowMetropolis._for_plan(plan, model, asked, chosen.nuts_runs)
+        idata = _by_pymc(
             defaults | arguments | {"step": step, "initvals": initvals, "nuts_sampler": "pymc"}
         )
+    else:
+        announce(f"{chosen.reason}; in a loop of its own, because these are all the variables")
+        keeps_tuning = options.get("save_warmup", not arguments.get("discard_tuned_samples", True))
+        recorder = Recorder(model, graphs, points[0], compile_kwargs)
+        log_density = LogDensity(plan) if choice.plan_replaces_nuts(plan) else None
+        tune, draws = arguments.get("tune", plan.tune_steps), arguments["draws"]
+        warm_up(plan)
+        job = Job(plan, recorder, log_density, points, rngs, tune, draws, keeps_tuning)
+        idata = _by_own_loop(job, arguments)
+    if choice.plan_replaces_nuts(plan) and arguments.get("return_inferencedata", True):
+        results.add_nutpie_names(idata)
+    return idata
 
-    announce(f"{chosen.reason}; in a loop of its own, because these are all the variables")
-    keeps_tuning = options.get("save_warmup", not arguments.get("discard_tuned_samples", True))
-    recorder = Recorder(model, graphs, points[0], compile_kwargs)
-    tune = arguments.get("tune", plan.tune_steps)
-    return _by_own_loop(
-        Job(plan, recorder, points, rngs, tune, arguments["draws"], keeps_tuning), step, arguments
-    )
 
-
-def _plan(model: pm.Model, start: Point, compile_kwargs: dict[str, Any]) -> Plan | str:
+def _plan(
+    model: pm.Model, start: Point, compile_kwargs: dict[str, Any], options: Options
+) -> Plan | str:
     """The plan, or why there is none."""
     reader = ModelReader(model, start, compile_kwargs)
     rvs = [rv for rv in reader.model.free_RVs if is_correlation(rv)]
     try:
-        plan = make_plan(reader, rvs, None, Options(takes_all=True))
+        plan = make_plan(reader, rvs, None, options)
     except UnreadableTransform:
         return "a correlation variable has a transform of its own"
     for variable in plan.matrices:
@@ -134,31 +144,36 @@ def _by_pymc(arguments: dict[str, Any]) -> Any:
     return idata
 
 
-def _by_own_loop(job: Job, step: CholRowMetropolis, arguments: dict[str, Any]) -> Any:
+def _by_own_loop(job: Job, arguments: dict[str, Any]) -> Any:
     model, quiet, chains = arguments["model"], arguments.get("quiet", False), len(job.starts)
     style = not quiet and arguments.get("progressbar", True)
     theme = {key: arguments[key] for key in arguments.keys() & {"progressbar_theme"}}
     bar = MCMCProgressBarManager(
-        step_method=step, chains=chains, draws=job.draws, tune=job.tune, progressbar=style, **theme
+        step_method=CholRowMetropolis,
+        chains=chains,
+        draws=job.draws,
+        tune=job.tune,
+        progressbar=style,
+        **theme,
     )
-    shown = np.zeros(chains, int)
+    run, shown = Run(job), np.zeros(chains, int)
 
-    def show(arrays: Arrays) -> None:
-        for chain, made in enumerate(arrays["progress", "made"].astype(int) if style else ()):
-            statistics = [{"row_acceptance": arrays["progress", "accepted"][chain]}]
+    def show() -> None:
+        for chain, made in enumerate(run.made.tolist() if style else ()):
+            statistics = [{"row_acceptance": run.row_acceptance[chain]}]
             for draw in range(shown[chain], made):
                 bar.update(chain, False, draw, draw < job.tune, statistics)
             if shown[chain] < made == job.tune + job.draws:
                 bar.update(chain, True, made - 1, False, statistics)
             shown[chain] = made
 
-    context, began = _compat.process_context(arguments), time.time()
+    forks, began = _compat.process_context(arguments).get_start_method() == "fork", time.time()
     with bar if style else contextlib.nullcontext():
-        arrays = run_job(job, arguments["cores"], context, logger.warning, show)
-        show(arrays)
-        arrays = results.with_tables(job, arrays, arguments["cores"])
+        run.complete(arguments["cores"], forks, show)
+        show()
+        arrays = results.with_tables(run, arguments["cores"])
         seconds = time.time() - began
-    idata = results.to_trace(job, arrays, model, seconds, arguments.get("idata_kwargs", {}))
+    idata = results.to_trace(run, arrays, model, seconds, arguments.get("idata_kwargs", {}))
     if arguments.get("compute_convergence_checks", True):
         results.check_convergence(idata, model, quiet)
     return idata

@@ -1,6 +1,7 @@
 """Compute the variables of a trace from the values of many draws at once."""
 
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -17,11 +18,14 @@ from pytensor.tensor.random.type import RandomType
 from pymc_corrmh.model.graph.dependence import sources
 from pymc_corrmh.model.graph.evaluation import interpreter
 from pymc_corrmh.model.reader import Point
+from pymc_corrmh.plan.planner import Plan
 from pymc_corrmh.sampling.tables import as_table
 
 # A batch holds at most this many draws, and about this many bytes of the trace.
 MOST_DRAWS = 250
 MOST_BYTES = 2_000_000
+# A compiled function has one set of buffers, so threads take turns at it.
+_COMPILED = threading.RLock()
 
 
 def traced_graphs(
@@ -69,13 +73,35 @@ class Recorder:
                     model.value_vars, list(graphs), on_unused_input="ignore", **compile_kwargs
                 )
             function = partial(_one_by_one, compiled)
-        self.compute = function
+        self._compute = function
         outputs = function(*(x[None] for x in example))
-        self.layout = {
-            name: (x.shape[1:], x.dtype) for name, x in zip(self.names, outputs, strict=True)
-        }
-        self.bytes_a_draw = sum(x.nbytes for x in (*outputs, *example))
-        self.batch = int(np.clip(MOST_BYTES // self.bytes_a_draw, 1, MOST_DRAWS))
+        bytes_a_draw = sum(x.nbytes for x in (*outputs, *example))
+        self.batch = int(np.clip(MOST_BYTES // bytes_a_draw, 1, MOST_DRAWS))
+
+    def __call__(self, values: Point) -> dict[str, np.ndarray]:
+        outputs = self._compute(*(values[name] for name in self.inputs))
+        return dict(zip(self.names, outputs, strict=True))
+
+
+class LogDensity:
+    """Completes the statistic `lp` of some draws: see `chains.statistics.collect`."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._reader = plan.reader
+        self._of_matrices = self._recorder([variable.rv for variable in plan.matrices])
+        self._of_all: Recorder | None = None
+
+    def _recorder(self, terms: Iterable[Variable]) -> Recorder:
+        reader = self._reader
+        total = pt.add(0.0, *(reader.logps[term].sum() for term in terms)).copy("lp")
+        return Recorder(reader.model, [total], reader.start, dict(reader.compile_kwargs))
+
+    def __call__(self, values: Point, partial_sums: np.ndarray) -> np.ndarray:
+        if not np.isnan(partial_sums).any():
+            return partial_sums + self._of_matrices(values)["lp"]
+        with _COMPILED:
+            self._of_all = self._of_all or self._recorder(self._reader.logps)
+        return self._of_all(values)["lp"]
 
 
 def _suits_numpy(graphs: Sequence[Variable]) -> bool:
@@ -113,5 +139,6 @@ def _stacked(function: Callable[..., list], shapes: Sequence[tuple], *stacks: np
 
 
 def _one_by_one(function: Callable[..., list], *stacks: np.ndarray) -> list:
-    draws = [function(*(stack[i, ...] for stack in stacks)) for i in range(len(stacks[0]))]
+    with _COMPILED:
+        draws = [function(*(stack[i, ...] for stack in stacks)) for i in range(len(stacks[0]))]
     return [np.stack(outputs) for outputs in zip(*draws, strict=True)]

@@ -12,23 +12,26 @@ from pymc.backends.ndarray import NDArray
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pymc_corrmh import _compat
+from pymc_corrmh.chains.statistics import IN_NUTPIE
 from pymc_corrmh.sampling.loop import Arrays, Job
+from pymc_corrmh.sampling.parallel import Run
 
 
-def with_tables(job: Job, arrays: Arrays, cores: int) -> Arrays:
-    length = int(arrays["progress", "written"].max())
-    return dict(arrays) | {
-        ("posterior", name): table.filled(arrays["posterior", name][:, :length], cores)
-        for name, table in job.recorder.tables.items()
-    }
+def with_tables(run: Run, cores: int) -> Arrays:
+    """The arrays of the run, with each table in place of its cells."""
+    arrays, length = dict(run.arrays), run.written.max()
+    for name, table in run.job.recorder.tables.items() if length else ():
+        arrays["posterior", name] = table.filled(arrays["posterior", name][:, :length], cores)
+    return arrays
 
 
 def to_trace(
-    job: Job, arrays: Arrays, model: pm.Model, seconds: float, idata_kwargs: dict[str, Any]
+    run: Run, arrays: Arrays, model: pm.Model, seconds: float, idata_kwargs: dict[str, Any]
 ) -> Any:
     """PyMC converts one draw, and the arrays take its place: converting all would copy them."""
+    job = run.job
     tuned = job.tune if job.keeps_tuning else 0
-    chains, length = _longest_rectangle(arrays["progress", "written"].astype(int), tuned)
+    chains, length = _longest_rectangle(run.written, tuned)
     options = {"save_warmup": job.keeps_tuning} | idata_kwargs
     densities = {name: options.pop(name, False) for name in ("log_likelihood", "log_prior")}
     first = _first_draws(job, arrays, model, len(chains), seconds)
@@ -80,7 +83,7 @@ def _first_draws(
     shapes = {name: arrays["posterior", name].shape[2:] for name in job.recorder.names}
     dtypes = {name: arrays["posterior", name].dtype for name in shapes}
     statistics = {
-        name: np.dtype((float, x.shape[2:]))
+        name: np.dtype((x.dtype, x.shape[2:]))
         for (group, name), x in arrays.items()
         if group == "sample_stats"
     }
@@ -91,6 +94,14 @@ def _first_draws(
         trace.draw_idx = trace.draws
         traces.append(trace)
     return _compat.finished(MultiTrace(traces), job.tune, 1, seconds)
+
+
+def add_nutpie_names(idata: Any) -> None:
+    """Give the statistics of NUTS the names that nutpie has for them, beside PyMC's."""
+    for name, group in _compat.groups_of(idata).items():
+        for ours, theirs in IN_NUTPIE.items() if name.endswith("sample_stats") else ():
+            if ours in group:
+                idata[name][theirs] = group[ours]
 
 
 def check_convergence(idata: Any, model: pm.Model, quiet: bool) -> None:

@@ -25,7 +25,7 @@ import pymc_corrmh
 from pymc_corrmh import CholRowMetropolis, UniformCorrelation, UniformCorrelationCholesky
 from pymc_corrmh._compat import groups_of
 from pymc_corrmh.chains.chain import Chain
-from pymc_corrmh.sampling import choice, entry, processes, tables
+from pymc_corrmh.sampling import choice, entry, parallel, tables
 
 GROUP = np.array([0, 0, 1, 1])
 
@@ -168,7 +168,7 @@ def test_a_seed_fixes_the_draws_for_any_cores(method):
 @pytest.mark.parametrize("prior", ["ours", "LKJCorr", "LKJCholeskyCov"])
 def test_batches_in_threads_give_the_draws_made_one_by_one(monkeypatch, prior):
     options = {"draws": 230, "tune": 50, "chains": 3, "discard_tuned_samples": False}
-    monkeypatch.delattr(processes, "_run_in_processes")
+    monkeypatch.delattr(parallel, "Forked")
     monkeypatch.delattr(entry, "_by_nuts")
     with ample(prior):
         with monkeypatch.context() as patch:

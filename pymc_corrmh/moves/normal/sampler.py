@@ -38,6 +38,8 @@ class Problem(NamedTuple):
     tails: Sequence[Tails] = ()
     ranks: Sequence[int] = ()
     """The rank of each matrix's residuals at a generic point, if any are latent."""
+    divergences: list[bool] | None = None
+    """Where a draw notes whether each of its trajectories diverged."""
 
     def log_likelihood(self) -> float:
         given = self.factors, self.scales.values, self.means.values
@@ -98,6 +100,7 @@ class InformedSampler:
             series = self.sample_many(rng, state, tuning, problem, 1)
             return Report(series.accepted, series.sigma)
         _approximate_priors(rng, state, tuning, problem)
+        problem = problem._replace(divergences=(divergences := list[bool]()))
         accepted, sigma = np.zeros_like(state.sigma), np.empty_like(state.sigma)
         for _ in range(self.sweeps):
             arriving = tuning and state.sweeps_tuned < ARRIVAL
@@ -118,7 +121,7 @@ class InformedSampler:
                 accepted[matrix] += share
             if tuning:
                 state.sweeps_tuned += 1
-        return Report(accepted / self.sweeps, sigma)
+        return Report(accepted / self.sweeps, sigma, any(divergences))
 
     def _is_ample(self, state: InformedState, rows: int, sigma: np.ndarray) -> bool:
         """Whether the regression move needs no other."""
@@ -302,7 +305,9 @@ class InformedSampler:
 
         def follow() -> bool:
             nonlocal accepted
-            accepted = float(trajectory.move(rng, factor, root, rows, eta, frame, step))
+            accepted, diverged = trajectory.move(rng, factor, root, rows, eta, frame, step)
+            if problem.divergences is not None:
+                problem.divergences.append(diverged)
             return bool(accepted)
 
         kept = offer(follow)

@@ -29,6 +29,8 @@ DURATION = 1.5
 MOST_STEPS = 10
 # A constraint this close to the span of the others cannot be kept to working precision.
 SMALLEST_PIVOT = 1e-6
+# A trajectory that gains more energy has diverged, as in Stan and PyMC.
+DIVERGENCE = 1000.0
 
 
 def starting_step(n: int) -> float:
@@ -65,8 +67,12 @@ def move(
     eta: float,
     frame: np.ndarray,
     step: float,
-) -> bool:
-    """Follow one trajectory. `root` is that of the residuals divided by their scales."""
+) -> tuple[bool, bool]:
+    """Follow one trajectory. Return whether it was accepted, and whether it diverged.
+
+    `root` is that of the residuals divided by their scales. A step out of the positive definite
+    matrices is a plain rejection.
+    """
     n = factor.shape[0]
     overlap = gram(frame)
     for i in range(n):
@@ -75,7 +81,7 @@ def move(
     constraints = cholesky(overlap)
     for i in range(n):
         if not constraints[i, i] > SMALLEST_PIVOT:
-            return False
+            return False, False
     unmix, frame_t = invert_lower(constraints), transposed(frame)
 
     steps = min(MOST_STEPS, math.ceil(DURATION / step))
@@ -96,15 +102,15 @@ def move(
             add_row(position, i, step, momentum, i, n)
         lower = cholesky(position)
         if not lower[-1, -1] > 0.0:
-            return False
+            return False, False
         if taken < steps:
             _kick(momentum, step, lower, data, power)
     log_ratio += _kick(momentum, 0.5 * step, lower, data, power)
     log_ratio -= _constrain(momentum, frame, frame_t, unmix)
     if not accepts(rng, log_ratio):
-        return False
+        return False, not log_ratio > -DIVERGENCE
     split_lengths(product(frame, lower), factor, np.empty(n))
-    return True
+    return True, False
 
 
 @kernel

@@ -60,6 +60,7 @@ class CorrectedBlock(PointBlock):
         scale_walk.sweep_means(rng, state.means, tuning, problem.means.values, target)
         informed.store(loaded, position)
         report = general.report if objections > 0.5 else outcome.report
+        report = report._replace(diverging=outcome.report.diverging)
         return [Outcome(report, problem.factors, problem.scales.values)]
 
     def is_close(self, reader: ModelReader) -> bool:

@@ -114,6 +114,7 @@ class RegressionBlock(Block):
     ) -> list[Outcome]:
         # A second sweep would undo overrelaxation, and a far start would be overshot.
         overrelaxation = OVERRELAXATION if self._sweeps == 1 and not tuning else 0.0
+        diverging = False
         for _ in range(self._sweeps):
             residuals = self._residuals(position)
             weights = [self._weights(rng, position, i, x) for i, x in enumerate(residuals)]
@@ -149,13 +150,14 @@ class RegressionBlock(Block):
             outcomes, with_data = [], self._with_data(position, residuals) if self._moving else []
             for block, its_state, its in zip(self._moving, state.informed, with_data, strict=True):
                 outcomes += block.advance(rng, its_state, tuning, its)
+            diverging = diverging or any(x.report.diverging for x in outcomes)
         # Rows with no observed cell were integrated out of all of that.
         for i, part in enumerate(self._parts):
             if part.equations.unseen:
                 rows = slice(part.equations.seen, len(residuals[i]))
                 fresh = self._weights(rng, position, i, residuals[i])
                 self._impute(rng, position, i, residuals[i], fresh, rows, 0.0)
-        return outcomes
+        return [x._replace(report=x.report._replace(diverging=diverging)) for x in outcomes]
 
     def _impute(
         self,
