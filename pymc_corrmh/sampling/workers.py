@@ -84,7 +84,8 @@ class Forked(Worker):
     def __init__(self, job: Job, siblings: Sequence[Worker]) -> None:
         (its_orders, orders), (replies, its_replies) = os.pipe(), os.pipe()
         super().__init__(open(orders, "wb"), open(replies, "rb"))  # noqa: SIM115
-        self._pid, self._code, self._ending = os.fork(), None, threading.Lock()
+        self._code: int | None = None
+        self._pid, self._ending = os.fork(), threading.Lock()
         if self._pid == 0:
             try:
                 signal.signal(signal.SIGINT, signal.SIG_IGN)

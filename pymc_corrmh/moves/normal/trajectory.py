@@ -71,7 +71,7 @@ def move(
     """Follow one trajectory. Return whether it was accepted, and whether it diverged.
 
     `root` is that of the residuals divided by their scales. A step out of the positive definite
-    matrices is a plain rejection.
+    matrices is a plain rejection, unless the momentum has exploded.
     """
     n = factor.shape[0]
     overlap = gram(frame)
@@ -94,15 +94,15 @@ def move(
         momentum[i, i] = rng.standard_normal()
         for j in range(i):
             momentum[i, j] = momentum[j, i] = math.sqrt(0.5) * rng.standard_normal()
-    log_ratio = _constrain(momentum, frame, frame_t, unmix)
+    log_ratio = first_kinetic = _constrain(momentum, frame, frame_t, unmix)
     log_ratio -= _kick(momentum, 0.5 * step, lower, data, power)
     for taken in range(1, steps + 1):
-        _constrain(momentum, frame, frame_t, unmix)
+        kinetic = _constrain(momentum, frame, frame_t, unmix)
         for i in range(n):
             add_row(position, i, step, momentum, i, n)
         lower = cholesky(position)
         if not lower[-1, -1] > 0.0:
-            return False, False
+            return False, not kinetic - first_kinetic < DIVERGENCE
         if taken < steps:
             _kick(momentum, step, lower, data, power)
     log_ratio += _kick(momentum, 0.5 * step, lower, data, power)
