@@ -46,15 +46,19 @@ def variance_sampler(log_density: Callable[[float, tuple], float]) -> Callable[.
             # fit is made about 1, which is the same variance wherever the chain stands.
             old, width = (misfit / (rows + 2.0)) ** (1 / 3), math.sqrt(2.0 / (rows + 2.0)) / 3.0
 
-            def height(root: float) -> float:
+            def log_density_at(root: float) -> float:
                 return log_density(3.0 * math.log(old / root), arguments) - math.log(root)
 
-            left, middle, right = height(1.0 - width), height(1.0), height(1.0 + width)
-            bend, slope = 2.0 * middle - left - right, 0.5 * (right - left)
-            if 0.5 < bend < 2.0 and abs(slope) < FARTHEST * bend:
-                centre, sd = 1.0 + width * slope / bend, width / math.sqrt(bend)
+            left, middle, right = (
+                log_density_at(1.0 - width),
+                log_density_at(1.0),
+                log_density_at(1.0 + width),
+            )
+            curvature, slope = 2.0 * middle - left - right, 0.5 * (right - left)
+            if 0.5 < curvature < 2.0 and abs(slope) < FARTHEST * curvature:
+                centre, sd = 1.0 + width * slope / curvature, width / math.sqrt(curvature)
                 new, hastings = _lean(rng, old, centre, sd, overrelaxation)
-                if new > 0.0 and accepts(rng, height(new) - height(old) + hastings):
+                if new > 0.0 and accepts(rng, log_density_at(new) - log_density_at(old) + hastings):
                     return 3.0 * math.log(old / new)
                 return 0.0
         return draw_by_slice(rng, 6.0 / math.sqrt(rows + 2.0), 20, arguments)
@@ -73,21 +77,21 @@ def inverse_root_sampler(log_density: Callable[[float, tuple], float]) -> Callab
     def update(
         rng: np.random.Generator, anchor: float, overrelaxation: float, arguments: tuple
     ) -> float:
-        def height(root: float) -> float:
+        def log_density_at(root: float) -> float:
             return log_density(anchor - 2.0 * math.log(root), arguments) - math.log(root)
 
         old, centre, sd = math.exp(0.5 * anchor), 1.0, 0.1
         for _ in range(NEWTON_STEPS if rng.random() > SLICE_SHARE else 0):
-            left, right = height(centre - sd), height(centre + sd)
-            bend = 2.0 * height(centre) - left - right
-            if not 0.01 < bend < math.inf:
+            left, right = log_density_at(centre - sd), log_density_at(centre + sd)
+            curvature = 2.0 * log_density_at(centre) - left - right
+            if not 0.01 < curvature < math.inf:
                 break
-            distance, sd = 0.5 * (right - left) / math.sqrt(bend), sd / math.sqrt(bend)
+            distance, sd = 0.5 * (right - left) / math.sqrt(curvature), sd / math.sqrt(curvature)
             centre = min(max(centre + distance * sd, 0.5 * centre), 2.0 * centre)
             sd = min(sd, 0.5 * centre)
-            if abs(distance) < 0.5 and 0.5 < bend < 2.0:
+            if abs(distance) < 0.5 and 0.5 < curvature < 2.0:
                 new, hastings = _lean(rng, old, centre, sd, overrelaxation)
-                if new > 0.0 and accepts(rng, height(new) - height(old) + hastings):
+                if new > 0.0 and accepts(rng, log_density_at(new) - log_density_at(old) + hastings):
                     return anchor - 2.0 * math.log(new)
                 return 0.0
         return draw_by_slice(rng, 1.0, 10, arguments)

@@ -92,7 +92,7 @@ class Covariance(NamedTuple):
     own_scales: bool
     """Whether D also holds the scales that are part of the variable."""
     exact: bool
-    """If not, something is added along the way, and D R D is only a stand-in."""
+    """If not, something is added along the way, and D R D is only a surrogate."""
     nugget: Variable | None
     """What is added to D R D, if that is known."""
     first_spellings: bool

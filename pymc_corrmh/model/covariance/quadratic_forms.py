@@ -1,6 +1,6 @@
 """Guess the normal or Student-t laws behind a log density that is written out as a graph.
 
-Nothing here is a proof. The guesses serve as stand-ins, which the model's own logp corrects.
+Nothing here is a proof. The guesses serve as surrogates, which the model's own logp corrects.
 """
 
 from typing import NamedTuple

@@ -152,7 +152,7 @@ def _term(
     if given[-1] != variable.n or np.broadcast_shapes(given, *expected) != given:
         raise Obstacle(f"the shape of {rv.name!r} is not that of its value")
     if (nugget := covariance.nugget) is not None:
-        # A stand-in must not change with what the move changes.
+        # A surrogate must not change with what the move changes.
         moving = reader.free_variables_in([variable.rv, term.mean, term.scale])
         if nugget.ndim - sum(nugget.type.broadcastable[:-2]) != 2 or (
             set(moving) & set(reader.free_variables_in([nugget]))

@@ -28,7 +28,7 @@ class NormalData(NamedTuple):
 
     @property
     def exact(self) -> bool:
-        """If not, the terms are only a stand-in for the likelihood."""
+        """If not, the terms are only a surrogate for the likelihood."""
         return self.unread is None and all(term.covariance.exact for term in self.terms)
 
     @property

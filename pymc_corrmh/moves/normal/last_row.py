@@ -67,9 +67,9 @@ def _turned(angle: float, first: float, second: float) -> tuple[float, float]:
 
 @inlined
 def _log_angle_density(angle: float, arguments: tuple) -> float:
-    first, second, pull_a, pull_b, aa, ab, bb, variance = arguments
+    first, second, slope_a, slope_b, aa, ab, bb, variance = arguments
     a, b = _turned(angle, first, second)
-    return (a * pull_a + b * pull_b - 0.5 * (a * a * aa + b * b * bb) - a * b * ab) / variance
+    return (a * slope_a + b * slope_b - 0.5 * (a * a * aa + b * b * bb) - a * b * ab) / variance
 
 
 _draw_angle = slice_sampler(_log_angle_density)
@@ -82,11 +82,11 @@ def _turn_pair(
     n = factor.shape[0]
     last = n - 1
     first, second, variance = factor[last, a], factor[last, b], factor[last, last] ** 2
-    pull_a, pull_b = dot(white, a, white, last, n), dot(white, b, white, last, n)
+    slope_a, slope_b = dot(white, a, white, last, n), dot(white, b, white, last, n)
     aa, ab, bb = dot(white, a, white, a, n), dot(white, a, white, b, n), dot(white, b, white, b, n)
     precision = 0.5 * (aa + bb) * (first * first + second * second) / variance
     width = min(2.0 * math.pi, 6.0 / math.sqrt(precision))
-    angle = _draw_angle(rng, width, 4, (first, second, pull_a, pull_b, aa, ab, bb, variance))
+    angle = _draw_angle(rng, width, 4, (first, second, slope_a, slope_b, aa, ab, bb, variance))
     change_a, change_b = _turned(angle, first, second)
     factor[last, a] += change_a
     factor[last, b] += change_b
@@ -97,12 +97,12 @@ def _turn_pair(
 @kernel
 def _log_length_density(offset: float, arguments: tuple) -> float:
     """The density of atanh of the signed length of the row's entries left of the diagonal."""
-    start, dimension, power, misfit, pull, curvature = arguments
+    start, dimension, power, misfit, slope, curvature = arguments
     diagonal = 1.0 / math.cosh(start + offset)
     if not diagonal > SMALLEST_DIAGONAL:
         return -math.inf
     change = math.sinh(offset) * diagonal / math.cosh(start)
-    misfit = max(0.0, misfit - 2.0 * change * pull + change * change * curvature)
+    misfit = max(0.0, misfit - 2.0 * change * slope + change * change * curvature)
     total = power * math.log(diagonal) - 0.5 * misfit / diagonal**2
     if dimension > 1:
         total += (dimension - 1) * math.log(abs(math.tanh(start + offset)))
@@ -128,8 +128,8 @@ def _move_diagonal(
     fitted = np.zeros((1, n))
     for i in range(last):
         add_row(fitted, 0, factor[last, i], white, i, n)
-    misfit, pull = dot(white, last, white, last, n), dot(white, last, fitted, 0, n)
-    arguments = (start, last, 2.0 * eta - rows, misfit, pull, dot(fitted, 0, fitted, 0, n))
+    misfit, slope = dot(white, last, white, last, n), dot(white, last, fitted, 0, n)
+    arguments = (start, last, 2.0 * eta - rows, misfit, slope, dot(fitted, 0, fitted, 0, n))
     offset = _draw_length(rng, 4.0 / math.sqrt(rows + 2.0 * eta), 20, arguments)
     diagonal = 1.0 / math.cosh(start + offset)
     scale_row(factor, last, math.tanh(start + offset))

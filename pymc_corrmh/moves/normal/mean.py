@@ -106,8 +106,8 @@ def move_whole(
 
 @inlined
 def _log_entry_density(change: float, arguments: tuple) -> float:
-    priors, j, entry, pull, precision = arguments
-    return change * (pull - 0.5 * change * precision) + log_prior(priors, j, entry + change)
+    priors, j, entry, slope, precision = arguments
+    return change * (slope - 0.5 * change * precision) + log_prior(priors, j, entry + change)
 
 
 _draw_change = slice_sampler(_log_entry_density)
@@ -127,9 +127,9 @@ def move_each(
     system = _least_squares(mean, chols, centres, 0)
     length = system.shape[1]
     for j in columns:
-        pull, precision = dot(system, j, system, n, length), dot(system, j, system, j, length)
+        slope, precision = dot(system, j, system, n, length), dot(system, j, system, j, length)
         width = 4.0 / math.sqrt(precision) if precision > 0.0 else 1.0
-        change = _draw_change(rng, width, 40, (priors, j, mean[j], pull, precision))
+        change = _draw_change(rng, width, 40, (priors, j, mean[j], slope, precision))
         mean[j] += change
         for i in range(length):
             system[n, i] -= change * system[j, i]

@@ -16,7 +16,7 @@ from pymc_corrmh.numerics.priors import log_prior, log_prior_slope
 from pymc_corrmh.numerics.sphere import accepts
 
 # The rows of the scratch array.
-CHANGE, PULL, CENTRE, PROPOSED, VARIANCE, NEW_VARIANCE = range(6)
+CHANGE, GRADIENT, CENTRE, PROPOSED, VARIANCE, NEW_VARIANCE = range(6)
 
 
 @kernel
@@ -128,20 +128,20 @@ def _aim(
 
     Writes its gradient to work[CENTRE]. Returns its log, and the precision that it adds.
     """
-    n, bend = chol.shape[0], 0.0
+    n, curvature = chol.shape[0], 0.0
     for i in range(k):
-        work[PULL, i] = 0.0
+        work[GRADIENT, i] = 0.0
     for j in range(k, n):
         scale, follow = math.sqrt(work[variances, j]), chol[j, k] / chol[k, k]
         weight = follow * (log_prior_slope(priors, j, scale) - _tilt_power(n, eta) / scale) / scale
-        add_row(work, PULL, weight, chol, j, k)
-        bend += weight * follow
+        add_row(work, GRADIENT, weight, chol, j, k)
+        curvature += weight * follow
     for i in range(k):
-        work[PULL, i] += bend * work[CHANGE, i]
+        work[GRADIENT, i] += curvature * work[CHANGE, i]
     for i in range(k):
-        work[CENTRE, i] = -chol[k, k] * dot(inverse, i, work, PULL, i + 1)
+        work[CENTRE, i] = -chol[k, k] * dot(inverse, i, work, GRADIENT, i + 1)
     return _log_tilt(k, priors, eta, work, variances, chol, 0.0), max(
-        0.0, -bend * spread * chol[k, k] ** 2
+        0.0, -curvature * spread * chol[k, k] ** 2
     )
 
 

@@ -61,7 +61,7 @@ class InformedState:
     """The factor of a typical matrix, which sets the metric of the trajectory."""
     sweeps_tuned: int = 0
     kept: float = 1.0
-    """The recent share of its main moves that a stand-in's correction let pass."""
+    """The recent share of its main moves that a surrogate's correction let pass."""
     scale_fit: np.ndarray | None = None
     mean_fit: np.ndarray | None = None
     """The normal approximations to priors that have no table."""

@@ -12,9 +12,9 @@ from pymc_corrmh.numerics.slice_sampling import slice_sampler
 
 @inlined
 def _log_single_density(log_stretch: float, arguments: tuple) -> float:
-    priors, j, scale, rows, pull, curvature = arguments
+    priors, j, scale, rows, slope, curvature = arguments
     change = math.expm1(-log_stretch)
-    log_likelihood = -rows * log_stretch - change * pull - 0.5 * change * change * curvature
+    log_likelihood = -rows * log_stretch - change * slope - 0.5 * change * change * curvature
     return log_likelihood + log_stretch + log_prior(priors, j, scale * math.exp(log_stretch))
 
 
@@ -38,12 +38,12 @@ def move_each(
         scale_row(standard, j, 1.0 / scales[j])
     white = product(inverse, standard)
     for j in columns:
-        pull, precision = 0.0, 0.0
+        slope, precision = 0.0, 0.0
         for i in range(j, n):
-            pull += inverse[i, j] * dot(white, i, standard, j, j + 1)
+            slope += inverse[i, j] * dot(white, i, standard, j, j + 1)
             precision += inverse[i, j] ** 2
         curvature = precision * dot(standard, j, standard, j, j + 1)
-        arguments = (priors, j, scales[j], rows, pull, curvature)
+        arguments = (priors, j, scales[j], rows, slope, curvature)
         log_stretch = _draw_single(rng, 4.0 / math.sqrt(rows + 1.0), 40, arguments)
         scales[j] *= math.exp(log_stretch)
         for i in range(j, n):

@@ -28,7 +28,7 @@ class Vectors(NamedTuple):
     log_density: Callable[[], float] | None
     """The true log prior at the current `values`, or None if the table is exact."""
     correction: Correction | None = None
-    """What corrects the likelihood, if that is only a stand-in."""
+    """What corrects the likelihood, if that is only a surrogate."""
 
     @property
     def is_exact(self) -> bool:

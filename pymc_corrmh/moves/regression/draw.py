@@ -33,7 +33,7 @@ def move(
     overrelaxation: float,
     scratch: dict,
 ) -> None:
-    """`fit` holds the centres and precisions of a normal stand-in for the priors that need one."""
+    """`fit` holds the centres and precisions of a normal fit to the priors that need one."""
     table = coefficients.table
     size = len(table)
     x = coefficients.values[:size]
@@ -43,13 +43,13 @@ def move(
         precision, rest = _given_mixing_variances(rng, table, x)
         is_odd = is_odd | rest[:, priors.PRECISION + 1 :].any(axis=1)
         is_odd |= np.isfinite(rest[:, : priors.CENTRE]).any(axis=1)
-    pull = np.zeros(size)
+    gradient = np.zeros(size)
     for part in likelihoods:
-        pull += part.equations.by_coefficient(part.pull)[:size]
+        gradient += part.equations.by_coefficient(part.gradient)[:size]
     if not is_odd.any():
         normal = Precision(likelihoods, precision, scratch)
-        pull = (1.0 + overrelaxation) * (pull - precision * (x - centre))
-        change = normal.solve(pull + math.sqrt(1.0 - overrelaxation**2) * normal.noise(rng))
+        gradient = (1.0 + overrelaxation) * (gradient - precision * (x - centre))
+        change = normal.solve(gradient + math.sqrt(1.0 - overrelaxation**2) * normal.noise(rng))
         if np.isfinite(change).all():
             x += change
         return
@@ -70,13 +70,13 @@ def move(
         return log_rest() + 0.5 * fit[1] @ (x - fit[0]) ** 2
 
     normal, start = Precision(likelihoods, precision + fit[1], scratch), x.copy()
-    pull -= precision * (x - centre) + fit[1] * (x - fit[0])
-    mean = x + normal.solve(pull)
+    gradient -= precision * (x - centre) + fit[1] * (x - fit[0])
+    mean = x + normal.solve(gradient)
     for _ in range(ELLIPSES):
         _elliptical_slice(rng, x, mean, normal.solve(normal.noise(rng)), excess)
     if size <= LARGE:
-        pull -= normal.dense @ (x - start)
-        _one_by_one(rng, x, np.flatnonzero(is_odd), pull, normal.dense, excess)
+        gradient -= normal.dense @ (x - start)
+        _one_by_one(rng, x, np.flatnonzero(is_odd), gradient, normal.dense, excess)
 
 
 def _given_mixing_variances(
@@ -107,18 +107,18 @@ def _fit_normal(
     """Match the slope and curvature of `log_density` along each of `places`, over `steps`."""
     here = log_density()
     for j in places:
-        value, bend, slope, step = x[j], 0.0, 0.0, min(steps[j], 1e3 * (1.0 + abs(x[j])))
+        value, curvature, slope, step = x[j], 0.0, 0.0, min(steps[j], 1e3 * (1.0 + abs(x[j])))
         for _ in range(4):
             x[j] = value - step
             left, x[j] = log_density() - here, value + step
             right, x[j] = log_density() - here, value
             if math.isfinite(left + right):
-                bend, slope = -(left + right), 0.5 * (right - left)
+                curvature, slope = -(left + right), 0.5 * (right - left)
                 break
             step /= 4.0
         # A little curvature lets a distant centre stand for a slope.
-        bend = max(bend, 0.1 * slope**2, 1e-4 * (step / steps[j]) ** 2)
-        fit[:, j] = value + step * slope / bend, bend / step**2
+        curvature = max(curvature, 0.1 * slope**2, 1e-4 * (step / steps[j]) ** 2)
+        fit[:, j] = value + step * slope / curvature, curvature / step**2
 
 
 def _elliptical_slice(
@@ -145,7 +145,7 @@ def _one_by_one(
     rng: np.random.Generator,
     x: np.ndarray,
     places: np.ndarray,
-    pull: np.ndarray,
+    gradient: np.ndarray,
     precision: np.ndarray,
     excess: Callable[[], float],
 ) -> None:
@@ -157,8 +157,8 @@ def _one_by_one(
         value = x[j]
         x[j] += step
         there = excess()
-        if there - here + step * (pull[j] - 0.5 * step * precision[j, j]) > -margin:
+        if there - here + step * (gradient[j] - 0.5 * step * precision[j, j]) > -margin:
             here = there
-            pull -= step * precision[j]
+            gradient -= step * precision[j]
         else:
             x[j] = value

@@ -60,12 +60,12 @@ class Equations:
 
 
 class Likelihood(NamedTuple):
-    """The log likelihood of a change D in B: -|(root @ D) @ whitener.T|²/2 + pull · D."""
+    """The log likelihood of a change D in B: -|(root @ D) @ whitener.T|²/2 + gradient · D."""
 
     equations: Equations
     root: np.ndarray
     whitener: np.ndarray
-    pull: np.ndarray
+    gradient: np.ndarray
 
 
 def upper_root(x: np.ndarray) -> np.ndarray:

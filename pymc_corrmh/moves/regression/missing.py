@@ -34,12 +34,12 @@ def impute(
                     block[a, b] = precision[columns[a], columns[b]]
             lower = cholesky(block)
         for a in range(count):
-            pull = 0.0
+            gradient = 0.0
             for j in range(n):
-                pull -= precision[columns[a], j] * residuals[r, j]
+                gradient -= precision[columns[a], j] * residuals[r, j]
             for b in range(a):
-                pull -= lower[a, b] * change[b]
-            change[a] = pull / lower[a, a]
+                gradient -= lower[a, b] * change[b]
+            change[a] = gradient / lower[a, a]
         for a in range(count - 1, -1, -1):
             spread = np.sqrt((1.0 - overrelaxation * overrelaxation) / weights[r])
             change[a] = (1.0 + overrelaxation) * change[a] + spread * rng.standard_normal()

@@ -35,7 +35,7 @@ class Position(NamedTuple):
     """Each other free variable, the stack that holds it, and its transform."""
     log_prior: Callable[[], float] | None
     true_likelihood: Callable[[], float] | None
-    """The priors that have no table, and the likelihood if the terms are only a stand-in."""
+    """The priors that have no table, and the likelihood if the terms are only a surrogate."""
 
 
 class InformedBlock(Block):

@@ -1,4 +1,4 @@
-"""Informed moves for a stand-in, with general moves beside them as far as it needs them."""
+"""Informed moves for a surrogate, with general moves beside them as far as it needs them."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +15,7 @@ from pymc_corrmh.plan.block import Outcome, PointBlock
 from pymc_corrmh.plan.general.block import GeneralBlock
 from pymc_corrmh.plan.normal.block import InformedBlock
 
-# A stand-in's tails may be too light, and a chain that gets there is stuck. So at least this share
+# A surrogate's tails may be too light, and a chain that gets there is stuck. So at least this share
 # of draws also walks against the model's own logp, and more the more often the correction objects.
 LEAST_SHARE = 0.01
 
@@ -64,17 +64,17 @@ class CorrectedBlock(PointBlock):
         return [Outcome(report, problem.factors, problem.scales.values)]
 
     def is_close(self, reader: ModelReader) -> bool:
-        """Whether the stand-in follows the likelihood, between the start and a point near it."""
+        """Whether the surrogate follows the likelihood, between the start and a point near it."""
         near, rng = reader.nudged(reader.start), np.random.default_rng(0)
         far = disperse(reader, self.matrices, rng, near, self.rvs, 0.5, lambda point: True)
         with reader.interpreting():
             ends = [self._informed.load(point) for point in (near, far)]
             true = [finite_log_density(end.true_likelihood or float) for end in ends]
-        change, stand_in = (
+        change, surrogate = (
             true[1] - true[0],
             np.diff([end.problem.log_likelihood() for end in ends]),
         )
-        return bool(abs(change - stand_in[0]) < 0.1 + 0.02 * abs(change))
+        return bool(abs(change - surrogate[0]) < 0.1 + 0.02 * abs(change))
 
     def log_density(self, position: Point) -> float:
         return self._informed.log_density(self._informed.load(position))

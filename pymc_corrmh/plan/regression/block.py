@@ -32,7 +32,7 @@ OVERRELAXATION = 0.25
 class RegressionState:
     informed: list[InformedState]
     fit: np.ndarray
-    """The centres and precisions of a stand-in for the coefficients' priors that are not normal."""
+    """The centres and precisions of a normal fit to the coefficients' priors that are not normal."""
     sweeps_tuned: int = 0
     fitted: bool = False
 
