@@ -1,22 +1,51 @@
-"""Priors of any form, by the surrogate transition method (Liu 2001, section 9.4).
+"""Priors and likelihoods of any form, by the surrogate transition method (Liu 2001, section 9.4).
 
-A kernel makes a reversible move under a table of priors. If the table only approximates the model,
-one more Metropolis test against the model's own log density makes the move exact.
+A kernel makes a reversible move under a table of priors and a normal likelihood. Where either only
+approximates the model, one more Metropolis test against the model's own density makes it exact.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_corrmh.moves.normal.correction import Correction
+from pymc_corrmh.moves.general.target import finite_log_density
 from pymc_corrmh.numerics import priors
 from pymc_corrmh.numerics.sphere import accepts
 
 # This share of draws uses a flat table, in case the fitted one has lighter tails than the truth.
 FLAT_SHARE = 0.25
+
+
+class Correction:
+    """Makes moves for one log density exact for another. Both read the arrays that are moved."""
+
+    def __init__(self, true: Callable[[], float], surrogate: Callable[[], float]) -> None:
+        self._true, self._surrogate = true, surrogate
+        self.arriving = False
+        """Whether tuning is still far from the posterior, where any gain is worth taking."""
+        self._current: tuple[float, float] | None = None
+
+    def offer(
+        self, rng: np.random.Generator, move: Callable[[], bool], changed: Sequence[np.ndarray]
+    ) -> bool:
+        """Run `move`, which must be reversible for the surrogate, and undo it unless it passes."""
+        true, surrogate = self._current or self._evaluate()
+        saved = [array.copy() for array in changed]
+        moved = move()
+        self._current = new_true, new_surrogate = self._evaluate()
+        is_gain = new_true > true and (self.arriving or true == -math.inf)
+        if is_gain or accepts(rng, (new_true - new_surrogate) - (true - surrogate)):
+            return moved
+        for array, old in zip(changed, saved, strict=True):
+            array[...] = old
+        self._current = true, surrogate
+        return False
+
+    def _evaluate(self) -> tuple[float, float]:
+        return finite_log_density(self._true), self._surrogate()
 
 
 class Vectors(NamedTuple):
@@ -38,38 +67,21 @@ class Vectors(NamedTuple):
         self, rng: np.random.Generator, row: int, move: Callable[[], object], *also: np.ndarray
     ) -> bool:
         """Run `move`, which changes values[row] and `also`; undo it if the true model objects."""
-        if self.correction is None:
-            return self._under_true_prior(rng, row, move, *also)
-        inner = partial(self._under_true_prior, rng, row, move, *also)
-        return self.correction.offer(rng, inner, [self.values[row], *also])
 
-    def _under_true_prior(
-        self, rng: np.random.Generator, row: int, move: Callable[[], object], *also: np.ndarray
-    ) -> bool:
-        if self.log_density is None:
+        def offer() -> bool:
             move()
             return True
+
         changed = [self.values[row], *also]
-        saved = [array.copy() for array in changed]
-        before = self._excess(row)
-        move()
-        if accepts(rng, self._excess(row) - before):
-            return True
-        for array, old in zip(changed, saved, strict=True):
-            array[...] = old
-        return False
+        if self.log_density is not None:
+            tabulated = partial(priors.total_log_prior, self.table[row], self.values[row])
+            offer = partial(Correction(self.log_density, tabulated).offer, rng, offer, changed)
+        return offer() if self.correction is None else self.correction.offer(rng, offer, changed)
 
     def column_batches(self) -> np.ndarray:
         """The entries to move between tests: all of them at once, or else one at a time."""
         columns = np.arange(self.values.shape[1])
         return columns[None, :] if self.is_exact else columns[:, None].copy()
-
-    def _excess(self, row: int) -> float:
-        assert self.log_density is not None
-        exact = float(self.log_density())
-        if not math.isfinite(exact):
-            return -math.inf
-        return exact - priors.total_log_prior(self.table[row], self.values[row])
 
     def approximate(
         self,

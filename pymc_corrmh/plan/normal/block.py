@@ -16,10 +16,9 @@ from pymc_corrmh.model.reader import ModelReader, Point, PointFunction, bound
 from pymc_corrmh.model.variables.codecs import Bounded
 from pymc_corrmh.model.variables.vectors import FreeVectors, has_closed_form, own_scale_table
 from pymc_corrmh.moves.base import Report
-from pymc_corrmh.moves.normal.correction import Correction
 from pymc_corrmh.moves.normal.sampler import InformedSampler, InformedState, Problem
 from pymc_corrmh.moves.normal.strata import Stratum
-from pymc_corrmh.moves.normal.surrogate import Vectors
+from pymc_corrmh.moves.normal.surrogate import Correction, Vectors
 from pymc_corrmh.moves.normal.tails import Tails
 from pymc_corrmh.numerics.priors import COLUMNS, total_log_prior
 from pymc_corrmh.plan.block import Block, Outcome
