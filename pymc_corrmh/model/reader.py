@@ -147,28 +147,39 @@ class ModelReader:
 
         Those variables lose their transforms, so no Jacobian of theirs enters.
         """
+        logps, extra = self.graphs_given(terms, extra, given)
+        return self.compile(inputs, pt.add(0.0, *(logp.sum() for logp in (*logps, *extra))))
+
+    def graphs_given(
+        self,
+        terms: Sequence[Variable],
+        graphs: Sequence[Variable],
+        given: Mapping[Variable, Variable],
+    ) -> tuple[list[Variable], list[Variable]]:
+        """The log densities of `terms`, and the `graphs`, in terms of `given` and other values."""
         model = self.model
-        stand_ins = {rv: rv.type(name=rv.name) for rv in given}
+        holes = {rv: rv.type(name=rv.name) for rv in given}
         maps = {
-            "rvs_to_values": model.rvs_to_values | stand_ins,
+            "rvs_to_values": model.rvs_to_values | holes,
             "rvs_to_transforms": model.rvs_to_transforms | dict.fromkeys(given),
         }
         rvs = [term for term in terms if term in model.basic_RVs]
         potentials = [term for term in terms if term not in rvs]
         logps = transformed_conditional_logp(rvs, **maps) if rvs else []
-        logps += replace_rvs_by_values([*potentials, *extra], **maps)
-        total = pt.add(0.0, *(logp.sum() for logp in logps))
+        found = [*logps, *replace_rvs_by_values([*potentials, *graphs], **maps)]
         for rv in given:
-            if model.rvs_to_values[rv] in sources([total]):
+            if model.rvs_to_values[rv] in sources(found):
                 raise ValueError(
                     f"A term of the model reads the value variable of {rv.name!r}. "
                     f"Write it in terms of {rv.name!r} itself."
                 )
         values = {
-            stand_ins[rv]: rv.type.filter_variable(value.astype(rv.dtype), allow_convert=True)
+            holes[rv]: rv.type.filter_variable(value.astype(rv.dtype), allow_convert=True)
             for rv, value in given.items()
         }
-        return self.compile(inputs, graph_replace(total, values, strict=False))
+        found = graph_replace(found, values, strict=False) if found else []
+        by_term = dict(zip([*rvs, *potentials], found, strict=False))
+        return [by_term[term] for term in terms], found[len(terms) :]
 
 
 class PointFunction:

@@ -1,7 +1,7 @@
 """What a chain needs of a block: some variables that one sampler moves together."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -41,6 +41,16 @@ class Outcome(NamedTuple):
     """The same for all matrices of a block."""
 
 
+class Conditional(NamedTuple):
+    """A log density that some move accepts by, for the self-check. `Block` explains the fields."""
+
+    rvs: Sequence[Variable]
+    log_density: Callable[[Point], float]
+    by_value: Sequence[Variable] = ()
+    held_scales: Sequence[Variable] = ()
+    held_factors: Sequence[Variable] = ()
+
+
 class Block(ABC):
     """A draw is `load`, `advance`, `store`. A block that is alone need load only once.
 
@@ -65,7 +75,6 @@ class Block(ABC):
     """Whether an earlier release of `sample` gave a model with such a block to NUTS."""
 
     # What the self-check must know.
-    is_checked = True
     by_value: Sequence[Variable] = ()
     """The variables for which `log_density` is one of the transformed value."""
     integrated_out: Sequence[Variable] = ()
@@ -108,6 +117,15 @@ class Block(ABC):
     def log_density(self, position: Any) -> float:
         """What its moves accept by, up to a constant, and but for the LKJ prior."""
         raise NotImplementedError
+
+    def conditionals(self) -> list[Conditional]:
+        """Each density that its moves accept by. Most blocks have only `log_density`."""
+
+        def at(point: Point) -> float:
+            return self.log_density(self.load(point))
+
+        rvs = [rv for rv in self.rvs if rv not in self.integrated_out]
+        return [Conditional(rvs, at, self.by_value, self.held_scales, self.held_factors)]
 
     def update(
         self, rng: np.random.Generator, state: Any, tuning: bool, point: Point

@@ -1,6 +1,7 @@
 """Check each block's log density against the model's own at a few points, to back the proofs."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -10,10 +11,14 @@ from pytensor.graph.basic import Variable
 from pymc_corrmh.model.reader import ModelReader, Point, PointFunction
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
 from pymc_corrmh.model.variables.points import disperse, term_logps
-from pymc_corrmh.plan.block import Block
+from pymc_corrmh.numerics.sphere import surface_exponent
+from pymc_corrmh.plan.block import Block, Conditional
 
 BASE_POINTS = 2
 SPREAD = 0.5
+
+# A point, and the log density of each term there.
+Trial = tuple[Point, dict[Variable, float]]
 
 
 class SelfCheck:
@@ -22,60 +27,73 @@ class SelfCheck:
         # Even a model in double precision may compute with constants in single.
         dtypes = {value.dtype for value in reader.model.value_vars}
         self._tolerance, self._rounding = (1e-2, 1e-5) if "float32" in dtypes else (3e-7, 1e-11)
-        found = (self._near(reader.start, reader.model.free_RVs) for _ in range(BASE_POINTS))
-        self.base_points = [base for base in found if base is not None]
+        trials = (self._trials(reader.start, reader.model.free_RVs) for _ in range(BASE_POINTS))
+        self.base_points = [valid[-1] for valid, _ in trials if valid]
 
-    def _near(
-        self, point: Point, rvs: Sequence[Variable]
-    ) -> tuple[Point, dict[Variable, float]] | None:
-        """A random point that differs in `rvs`, with its terms, if a valid one is found."""
-        valid = []
+    def _trials(self, point: Point, rvs: Sequence[Variable]) -> tuple[list[Trial], list[Point]]:
+        """Random points that differ in `rvs`: the valid ones, with their terms, and the others."""
+        valid, invalid = [], []
 
         def is_valid(trial: Point) -> bool:
             logps = term_logps(self._reader, trial)
             if finite := bool(np.isfinite(sum(logps.values()))):
                 valid.append((trial, logps))
+            else:
+                invalid.append(trial)
             return finite
 
         disperse(self._reader, self._matrices, self._rng, point, rvs, SPREAD, is_valid)
-        return valid[-1] if valid else None
+        return valid, invalid
 
     def passes(self, block: Block) -> bool:
-        """Whether the block's density changes as the model's does, when its variables change."""
-        for base in self.base_points if block.is_checked else ():
-            rvs = [rv for rv in block.rvs if rv not in block.integrated_out]
-            if (other := self._near(base[0], rvs)) is None:
-                continue
-            if block.held_scales or block.held_factors:
-                point = self._with_held_parts(base[0], other[0], block)
-                other = point, term_logps(self._reader, point)
-            if not self._agree(block, [base, other]):
-                # Graphs as written may lose digits that PyTensor's rewrites keep.
-                with self._reader.interpreting(False):
-                    careful = [(point, self._compiled_logps(point)) for point, _ in (base, other)]
-                    if not self._agree(block, careful):
-                        return False
-        return True
+        """Whether its densities change as the model's does, and rule out what that rules out."""
+        return all(self._holds(x, base) for x in block.conditionals() for base in self.base_points)
 
-    def _with_held_parts(self, base: Point, point: Point, block: Block) -> Point:
-        for variable in self._matrices:
-            factors = variable.read(base if variable.rv in block.held_factors else point)[0]
-            scales = variable.read(base if variable.rv in block.held_scales else point)[1]
+    def _holds(self, density: Conditional, base: Trial) -> bool:
+        valid, invalid = self._trials(base[0], density.rvs)
+        if invalid and self._misses_bound(density, self._holding(base[0], invalid[0], density)):
+            return False
+        if not valid:
+            return True
+        point = self._holding(base[0], valid[-1][0], density)
+        other = valid[-1] if point is valid[-1][0] else (point, term_logps(self._reader, point))
+        if self._agree(density, [base, other]):
+            return True
+        # Graphs as written may lose digits that PyTensor's rewrites keep.
+        with self._reader.interpreting(False):
+            return self._agree(density, [(x, self._compiled_logps(x)) for x in (base[0], point)])
+
+    def _misses_bound(self, density: Conditional, point: Point) -> bool:
+        """Whether the density is finite at a point that the model rules out."""
+        # Whatever refuses the point by an error has not missed anything.
+        with suppress(Exception), np.errstate(all="ignore"):
+            if np.isfinite(density.log_density(point)):
+                with self._reader.interpreting(False):
+                    return not np.isfinite(sum(self._compiled_logps(point).values()))
+        return False
+
+    def _holding(self, base: Point, point: Point, density: Conditional) -> Point:
+        """`point`, with the scales or factors that the move leaves alone put back."""
+        for variable in self._matrices if density.held_scales or density.held_factors else ():
+            factors = variable.read(base if variable.rv in density.held_factors else point)[0]
+            scales = variable.read(base if variable.rv in density.held_scales else point)[1]
             point = point | {variable.value.name: variable.encode(factors, scales)}
         return point
 
-    def _agree(self, block: Block, pair: Sequence[tuple[Point, dict]]) -> bool:
-        ours = [block.log_density(block.load(point)) for point, _ in pair]
-        first, second = (self._natural(block, *item) for item in pair)
+    def _agree(self, density: Conditional, pair: Sequence[Trial]) -> bool:
+        ours = [density.log_density(point) for point, _ in pair]
+        first, second = (self._natural(density, *item) for item in pair)
         changes = second - first
         allowed = self._tolerance * abs(changes).sum() + self._rounding * (1.0 + abs(first).sum())
         return not np.isfinite(changes).all() or abs(changes.sum() - (ours[1] - ours[0])) <= allowed
 
-    def _natural(self, block: Block, point: Point, logps: dict[Variable, float]) -> np.ndarray:
+    def _natural(
+        self, density: Conditional, point: Point, logps: dict[Variable, float]
+    ) -> np.ndarray:
         """The model's terms, less the Jacobians and LKJ densities that the block's moves bring."""
         reader, logps = self._reader, dict(logps)
         evaluate, matrices = reader.evaluation(point), {v.rv: v for v in self._matrices}
-        for rv in (rv for rv in block.rvs if rv not in block.by_value):
+        for rv in (rv for rv in density.rvs if rv not in density.by_value):
             if (transform := reader.model.rvs_to_transforms[rv]) is not None:
                 value = reader.model.rvs_to_values[rv]
                 if rv not in matrices or matrices[rv].holds_scales:
@@ -101,6 +119,6 @@ class SelfCheck:
 def _packed_lkj(variable: CorrelationVariable, point: Point) -> float:
     """The log density of pm.LKJCholeskyCov's entries, but for the prior of its scales."""
     [factor], [scales] = variable.read(point)
-    rows = np.arange(variable.n)
-    powers = 2.0 * variable.etas(point)[0] - 2.0 + variable.n - rows
+    rows, eta = np.arange(variable.n), variable.etas(point)[0]
+    powers = np.array([surface_exponent(variable.n, k, eta) for k in range(variable.n)])
     return powers @ np.log(factor.diagonal()) - rows @ np.log(scales)

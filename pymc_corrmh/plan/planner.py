@@ -128,8 +128,9 @@ class _Planner:
         if recognise and takes_all:
             normal_data = [*found.normal_data.values()]
             if rvs := find_hyperparameters(reader, moved, self.allowed, normal_data):
-                blocks.append(HyperparameterBlock(reader, rvs, blocks))
-                moved.update(rvs)
+                with suppress(Obstacle), failure_as_obstacle():
+                    blocks += self.checked([HyperparameterBlock(reader, rvs, blocks)])
+                    moved.update(rvs)
         claims = [
             rv
             for v in self.matrices

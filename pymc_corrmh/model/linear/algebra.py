@@ -162,7 +162,7 @@ class Algebra:
         places = {
             y: start + part.places for y, part, start in zip(data, parts, starts, strict=False)
         }
-        stand_ins = [
+        placeholders = [
             pt.tensor(dtype="float64", shape=y.type.shape) if y in data else y
             for y in x.owner.inputs
         ]
@@ -175,7 +175,7 @@ class Algebra:
         elif isinstance(operation(x), scalar.Switch) and x.owner.inputs[0] in data:
             raise NotLinear("it passes through a switch")
         else:
-            moved = run(op.make_node(*stand_ins), operands)[x.index]
+            moved = run(op.make_node(*placeholders), operands)[x.index]
         whole = Polynomial.joined([Polynomial.constant(np.zeros(1)), *parts])
         return whole.take(np.asarray(moved).astype(np.int64))
 

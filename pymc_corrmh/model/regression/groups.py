@@ -26,7 +26,8 @@ def find_regressions(
 ) -> tuple[list[Regression], dict[CorrelationVariable, Obstacle]]:
     """Those that gain on the exact `readings`, and the obstacles to others."""
     if not takes_all:
-        allowed = [rv for rv in allowed if not _would_slow_nuts(reader, rv)]
+        covered = {term.rv for reading in readings for term in reading.terms}
+        allowed = [rv for rv in allowed if not _would_slow_nuts(reader, rv, covered)]
     regressions, obstacles = [], dict[CorrelationVariable, Obstacle]()
     groups = _sharing_variables(reader, readings)
     for group in groups:
@@ -82,10 +83,15 @@ def regressions_given_covariance(
     return [regression for regression in found if wanted & {*regression.moved}]
 
 
-def _would_slow_nuts(reader: ModelReader, rv: Variable) -> bool:
-    """Whether it would be dear to move a coefficient that PyMC samples anyway."""
+def _would_slow_nuts(reader: ModelReader, rv: Variable, covered: Collection[Variable]) -> bool:
+    """Whether it is dear to move a coefficient that PyMC samples anyway.
+
+    It is if the graph must be called for each of many entries: for its prior, or for a term beyond
+    those `covered`.
+    """
     is_tabulated = has_closed_form(reader, rv, ()) or has_zero_sum(reader, rv)
-    return not (is_tabulated or is_imputed(reader, rv)) and reader.size(rv) > MOST_UNTABULATED
+    is_exact = is_tabulated and all(term in covered for term in reader.terms_reading(rv))
+    return not (is_exact or is_imputed(reader, rv)) and reader.size(rv) > MOST_UNTABULATED
 
 
 def _has_data(reader: ModelReader, reading: NormalData) -> bool:

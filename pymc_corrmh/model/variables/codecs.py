@@ -7,6 +7,9 @@ import numpy as np
 from pymc_corrmh.numerics.linalg import cholesky, split_lengths
 from pymc_corrmh.numerics.partials import factors_to_partials, partials_to_factors
 
+# How far, as a share of its size, a kernel may pass a bound by rounding alone.
+ROUNDING = 1e-8
+
 
 class Codec(ABC):
     """`batch` is the variable's shape without the axes of one matrix."""
@@ -130,7 +133,10 @@ class PackedCovariance(Codec):
 
 
 class Bounded:
-    """PyMC's log, logodds and interval transforms of a scale or a mean, or no transform."""
+    """PyMC's log, logodds and interval transforms of a scale or a mean, or no transform.
+
+    A number that rounding has put on a bound is taken as just inside it.
+    """
 
     def __init__(self, lower: np.ndarray, upper: np.ndarray) -> None:
         self._lower, self._upper = lower, upper
@@ -138,6 +144,8 @@ class Bounded:
         self._unbounded = not (self._has_lower.any() or self._has_upper.any())
         self._only_lower = self._has_lower.all() and not self._has_upper.any()
         self._inside = np.nextafter(lower, np.inf), np.nextafter(upper, -np.inf)
+        rounding = ROUNDING * np.nan_to_num([abs(lower), abs(upper)], posinf=0.0).max(axis=0)
+        self._outside = lower - rounding, upper + rounding
 
     def decode(self, value: np.ndarray) -> np.ndarray:
         if self._unbounded:
@@ -156,6 +164,11 @@ class Bounded:
     def encode(self, x: np.ndarray) -> np.ndarray:
         if self._unbounded:
             return x
+        if (x < self._outside[0]).any() or (x > self._outside[1]).any():
+            raise RuntimeError(
+                "A move has left the range of a variable's transform, which is a fault in "
+                "pymc-corrmh. Please report this model, and use pm.sample() for it meanwhile."
+            )
         x = np.maximum(x, self._inside[0])
         if self._only_lower:
             return np.log(x - self._lower)

@@ -18,7 +18,7 @@ from pymc_corrmh.numerics.priors import (
     log_prior,
     total_log_prior,
 )
-from pymc_corrmh.numerics.slice_sampling import MOST_SHRINKS, slice_sampler
+from pymc_corrmh.numerics.slice_sampling import ellipse_sampler, slice_sampler
 
 
 @kernel
@@ -53,6 +53,14 @@ def _least_squares(
 
 
 @kernel
+def _log_remainder(mean: np.ndarray, arguments: tuple) -> float:
+    return total_log_prior(arguments[0], mean)
+
+
+_turn = ellipse_sampler(_log_remainder)
+
+
+@kernel
 def move_whole(
     rng: np.random.Generator,
     mean: np.ndarray,
@@ -79,29 +87,11 @@ def move_whole(
         shift[j] /= root[j, j]
         noise[j] /= root[j, j]
 
-    level = total_log_prior(rest, mean) - rng.standard_exponential()
-    angle = 2.0 * math.pi * rng.random()
-    low, high = angle - 2.0 * math.pi, angle
     distance = dot(root, n, root, n, n)
     leaps = may_leap and distance > 10.0 * (n + 10)
-    if leaps:
-        level -= 0.25 * distance
-    if leaps or is_normal(rest):
-        # A quarter turn is an independent draw from the normal law, and more overrelaxes it.
-        angle = math.acos(-overrelaxation)
-        low, high = 0.0, angle
-    for _ in range(MOST_SHRINKS):
-        for j in range(n):
-            trial[j] = mean[j] + shift[j] * (1.0 - math.cos(angle)) + noise[j] * math.sin(angle)
-        if total_log_prior(rest, trial) > level:
-            for j in range(n):
-                mean[j] = trial[j]
-            return
-        if angle < 0.0:
-            low = angle
-        else:
-            high = angle
-        angle = low + (high - low) * rng.random()
+    # A quarter turn is an independent draw from the normal law, and more overrelaxes it.
+    angle = math.acos(-overrelaxation) if leaps or is_normal(rest) else 0.0
+    _turn(rng, mean, shift, noise, trial, angle, 0.25 * distance if leaps else 0.0, (rest,))
 
 
 @inlined

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from pymc_corrmh.moves.normal.strata import student_log_likelihood
 from pymc_corrmh.numerics.jit import inlined, kernel
 from pymc_corrmh.numerics.linalg import add_row, dot, invert_lower, product, scale_row
 from pymc_corrmh.numerics.priors import log_prior
@@ -65,12 +66,7 @@ def _log_common_density(log_stretch: float, arguments: tuple) -> float:
     total = n * (1.0 - rows) * log_stretch - 0.5 * normal_distance * shrink
     for j in range(n):
         total += log_prior(priors, j, scales[j] * stretch)
-    product = 1.0  # One logarithm for many observations with the same nu.
-    for i in range(distances.size):
-        product *= 1.0 + distances[i] * shrink / nu[i]
-        if i == distances.size - 1 or nu[i + 1] != nu[i] or product > 1e100:
-            total, product = total - 0.5 * (nu[i] + n) * math.log(product), 1.0
-    return total
+    return total + student_log_likelihood(distances, shrink, nu, n)
 
 
 _draw_common = slice_sampler(_log_common_density)

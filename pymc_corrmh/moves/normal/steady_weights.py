@@ -5,8 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_corrmh.moves.normal.strata import Stratum, Summary, squared_lengths, summarise
-from pymc_corrmh.moves.normal.tails import Tails, log_likelihood
+from pymc_corrmh.moves.normal.strata import (
+    Stratum,
+    Summary,
+    shared_nu_log_likelihood,
+    squared_lengths,
+    summarise,
+)
+from pymc_corrmh.moves.normal.tails import Tails
 from pymc_corrmh.numerics.jit import inlined, kernel
 from pymc_corrmh.numerics.overrelaxation import inverse_root_sampler
 from pymc_corrmh.numerics.priors import COLUMNS, log_prior
@@ -44,7 +50,7 @@ def _log_density(log_stretch: float, nu: float, arguments: tuple) -> float:
     total = n * (1.0 - distances.size) * log_stretch
     for j in range(n):
         total += log_prior(priors, j, scales[j] * stretch)
-    return total + log_likelihood(distances, 1.0 / (stretch * stretch), nu, n)
+    return total + shared_nu_log_likelihood(distances, 1.0 / (stretch * stretch), nu, n)
 
 
 @inlined

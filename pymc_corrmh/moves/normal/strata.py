@@ -6,10 +6,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
 
 from pymc_corrmh.numerics.jit import kernel
 from pymc_corrmh.numerics.linalg import gram_root, solve_lower
+from pymc_corrmh.numerics.special import log_rising_factorial
 
 
 class Summary(NamedTuple):
@@ -84,8 +84,33 @@ class Stratum:
         total = -self.rows * np.log(abs(chol.diagonal())).sum()
         if nu is None:
             return total - 0.5 * distances[0]
-        constants = gammaln(0.5 * (nu + n)) - gammaln(0.5 * nu) - 0.5 * n * np.log(nu)
-        return total + (constants - 0.5 * (nu + n) * np.log1p(distances / nu)).sum()
+        return total + student_log_likelihood(distances, 1.0, nu, n)
+
+
+@kernel
+def student_log_likelihood(distances: np.ndarray, shrink: float, nu: np.ndarray, n: int) -> float:
+    """Of rows of n entries at these squared distances times `shrink`, but for the determinant."""
+    total, first = 0.0, 0
+    while first < distances.size:
+        last = first + 1
+        while last < distances.size and nu[last] == nu[first]:
+            last += 1
+        total += shared_nu_log_likelihood(distances[first:last], shrink, nu[first], n)
+        first = last
+    return total
+
+
+@kernel
+def shared_nu_log_likelihood(distances: np.ndarray, shrink: float, nu: float, n: int) -> float:
+    """As `student_log_likelihood`, for rows with the same nu."""
+    # One logarithm serves many rows. Their product is kept less 1, or a large nu would erase it.
+    logs, excess, unit = 0.0, 0.0, shrink / nu
+    for distance in distances:
+        excess = excess * (1.0 + distance * unit) + distance * unit
+        if excess > 1e100:
+            logs, excess = logs + math.log(excess), 0.0
+    constant = log_rising_factorial(0.5 * nu, 0.5 * n) - 0.5 * n * math.log(nu)
+    return distances.size * constant - 0.5 * (nu + n) * (logs + math.log1p(excess))
 
 
 def draw_weights(

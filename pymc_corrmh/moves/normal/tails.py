@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_corrmh.moves.normal.strata import Stratum
+from pymc_corrmh.moves.normal.strata import Stratum, shared_nu_log_likelihood
 from pymc_corrmh.numerics.jit import kernel
 from pymc_corrmh.numerics.priors import LOWER, log_prior
 from pymc_corrmh.numerics.slice_sampling import slice_sampler
@@ -42,23 +42,13 @@ class Tails(NamedTuple):
 
 
 @kernel
-def log_likelihood(distances: np.ndarray, shrink: float, nu: float, n: int) -> float:
-    """Of rows at these squared distances times `shrink`, but for the determinant."""
-    logs, product, unit = 0.0, 1.0, shrink / nu
-    for distance in distances:
-        product *= 1.0 + distance * unit
-        if product > 1e100:  # One logarithm for many observations.
-            logs, product = logs + math.log(product), 1.0
-    constant = math.lgamma(0.5 * (nu + n)) - math.lgamma(0.5 * nu) - 0.5 * n * math.log(nu)
-    return distances.size * constant - 0.5 * (nu + n) * (logs + math.log(product))
-
-
-@kernel
 def _log_density(log_stretch: float, arguments: tuple) -> float:
     start, shift, table, distances, n = arguments
     nu = start * math.exp(log_stretch)
     total = log_stretch + log_prior(table, 0, nu - shift)
-    return total if total == -math.inf else total + log_likelihood(distances, 1.0, nu, n)
+    if total == -math.inf:
+        return total
+    return total + shared_nu_log_likelihood(distances, 1.0, nu, n)
 
 
 _draw_log_stretch = slice_sampler(_log_density)

@@ -58,6 +58,18 @@ class Equations:
             residuals.ravel()[self._cells] += imputed[self._places]
         return residuals
 
+    def likelihood(
+        self, residuals: np.ndarray, weights: np.ndarray | None, whitener: np.ndarray
+    ) -> "Likelihood":
+        """Of as many of the first rows as have `residuals`, whose precision `weights` multiply."""
+        x, root = self.x[: len(residuals)], self.root
+        if weights is not None:
+            weights = weights[: len(x), None]
+            x, root = x * weights, upper_root(x * np.sqrt(weights))
+        elif len(x) != self.seen:
+            root = upper_root(x)
+        return Likelihood(self, root, whitener, x.T @ residuals @ whitener.T @ whitener)
+
 
 class Likelihood(NamedTuple):
     """The log likelihood of a change D in B: -|(root @ D) @ whitener.T|²/2 + gradient · D."""

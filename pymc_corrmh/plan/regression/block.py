@@ -13,10 +13,9 @@ from pymc_corrmh.model.regression.reading import Design, Regression, has_zero_su
 from pymc_corrmh.moves.normal.sampler import InformedState
 from pymc_corrmh.moves.normal.scales import move_under_prior
 from pymc_corrmh.moves.normal.strata import Stratum, draw_weights
-from pymc_corrmh.moves.regression import draw, missing
-from pymc_corrmh.moves.regression.equations import Equations, Likelihood, upper_root
+from pymc_corrmh.moves.regression import draw, missing, remainder
+from pymc_corrmh.moves.regression.equations import Equations, Likelihood
 from pymc_corrmh.numerics.linalg import gram_root, invert_lower
-from pymc_corrmh.numerics.priors import total_log_prior
 from pymc_corrmh.plan.block import Block, Outcome
 from pymc_corrmh.plan.normal import block as informed
 from pymc_corrmh.plan.regression.coefficients import FreeCoefficients
@@ -32,7 +31,7 @@ OVERRELAXATION = 0.25
 class RegressionState:
     informed: list[InformedState]
     fit: np.ndarray
-    """The centres and precisions of a normal fit to the coefficients' priors that are not normal."""
+    """The centres and precisions of a normal fit to the priors that are not normal."""
     sweeps_tuned: int = 0
     fitted: bool = False
 
@@ -200,11 +199,17 @@ class RegressionBlock(Block):
         return None if part.term.nu is None else nu
 
     def _weights(
-        self, rng: np.random.Generator, position: Position, i: int, residuals: np.ndarray
+        self,
+        rng: np.random.Generator,
+        position: Position,
+        i: int,
+        residuals: np.ndarray,
+        seen: int | None = None,
     ) -> np.ndarray | None:
+        """Draw the weights of Student-t rows: given the first `seen`, and else from their prior."""
         if (nu := self._nu(position, i)) is None:
             return None
-        is_seen = np.arange(len(nu)) < self._parts[i].equations.seen
+        is_seen = np.arange(len(nu)) < (self._parts[i].equations.seen if seen is None else seen)
         distances = ((residuals @ invert_lower(self._chol(position, i)).T) ** 2).sum(axis=1)
         return draw_weights(rng, nu, residuals.shape[1] * is_seen, distances * is_seen)
 
@@ -222,22 +227,26 @@ class RegressionBlock(Block):
     def _likelihood(
         self, position: Position, i: int, residuals: np.ndarray, weights: np.ndarray | None
     ) -> Likelihood:
+        """Of the coefficients, with the rows and columns that have no data integrated out."""
         part, chol = self._parts[i], self._chol(position, i)
-        equations, never = part.equations, self._never_observed.get((part.owner, part.matrix))
+        never = self._never_observed.get((part.owner, part.matrix))
         if never is None:
             whitener = invert_lower(chol)
         else:
             whitener = np.zeros_like(chol)
             whitener[np.ix_(~never, ~never)] = invert_lower(gram_root(chol[~never]))
-        x, residuals, root = (
-            equations.x[: equations.seen],
-            residuals[: equations.seen],
-            equations.root,
-        )
-        if weights is not None:
-            root = upper_root(x * np.sqrt(weights[: equations.seen, None]))
-            x = x * weights[: equations.seen, None]
-        return Likelihood(equations, root, whitener, x.T @ residuals @ whitener.T @ whitener)
+        return part.equations.likelihood(residuals[: part.equations.seen], weights, whitener)
+
+    def completed_likelihoods(
+        self, rng: np.random.Generator, position: Position
+    ) -> list[Likelihood]:
+        """Of the coefficients, given every imputed cell, and new weights for Student-t rows."""
+        found = []
+        for i, residuals in enumerate(self._residuals(position)):
+            weights = self._weights(rng, position, i, residuals, len(residuals))
+            whitener = invert_lower(self._chol(position, i))
+            found.append(self._parts[i].equations.likelihood(residuals, weights, whitener))
+        return found
 
     def _with_data(
         self, position: Position, residuals: list[np.ndarray]
@@ -289,8 +298,8 @@ class RegressionBlock(Block):
         return total
 
     def log_density(self, position: Position) -> float:
-        values, table, rest, _ = position.coefficients
-        total = total_log_prior(table, values[: len(table)]) + (float(rest()) if rest else 0.0)
+        values, prior, _ = position.coefficients
+        total = remainder.log_prior(values[: self.coefficients.size], prior)
         total += sum(
             block.log_density(its)
             for block, its in zip(self._moving, position.informed, strict=False)

@@ -8,10 +8,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_corrmh.model.reader import Cached, ModelReader, Point, bound
+from pymc_corrmh.model.graph.native import NativeFunction
+from pymc_corrmh.model.reader import Cached, ModelReader, Point
 from pymc_corrmh.model.regression.reading import Regression, has_zero_sum
 from pymc_corrmh.model.variables.vectors import FreeVectors, has_closed_form
 from pymc_corrmh.moves.regression.draw import Coefficients
+from pymc_corrmh.moves.regression.remainder import NO_GRAPH, Prior
 from pymc_corrmh.numerics.priors import COLUMNS, PRECISION, flat_priors
 
 
@@ -31,7 +33,11 @@ class FreeCoefficients:
         self._free: dict[Variable, FreeVectors | _ZeroSum] = {}
         self.normal: list[Variable] = []
         """Those whose whole prior is a normal one in the table."""
-        values, given, terms = pt.dvector("coefficients"), {}, []
+        values, given, terms = (
+            pt.vector("coefficients", dtype="float64", shape=(self.size,)),
+            {},
+            [],
+        )
         for rv, at in self.places.items():
             others = [term for term in reader.terms_reading(rv) if term not in covered]
             if has_zero_sum(reader, rv):
@@ -48,8 +54,11 @@ class FreeCoefficients:
             self.untabulated[at] = bool(others)
             if exact and not others and type(rv.owner.op) is pm.Normal.rv_type:
                 self.normal.append(rv)
-        self.terms = list(dict.fromkeys(terms))
-        self._log_density = reader.log_density(self.terms, [values], given) if terms else None
+        self._graph = None
+        if terms:
+            logps, _ = reader.graphs_given(list(dict.fromkeys(terms)), [], given)
+            total = pt.add(0.0, *(logp.sum() for logp in logps))
+            self._graph = NativeFunction(reader, values, total[None], 1)
         self._held = Cached(reader, regression.held, _flattened)
 
     def read(self, point: Point) -> tuple[Coefficients, list]:
@@ -62,8 +71,10 @@ class FreeCoefficients:
             self._free[rv].read(point, values[None, at], table[None, at])
             for rv, at in self.places.items()
         ]
-        log_density = bound(self._log_density, point, values)
-        return Coefficients(values, table, log_density, self.untabulated), codecs
+        prior = Prior(table, NO_GRAPH, np.empty(0))
+        if self._graph is not None:
+            prior = Prior(table, self._graph.pointer, self._graph.argument(point))
+        return Coefficients(values, prior, self.untabulated), codecs
 
     def write(self, point: Point, values: np.ndarray, codecs: list) -> None:
         for (rv, at), codec in zip(self.places.items(), codecs, strict=True):

@@ -1,20 +1,23 @@
 """Slice sample small variables that only set priors, or nu, against the model's own logp."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
 
+from pymc_corrmh.model.graph.native import NativeFunction
 from pymc_corrmh.model.normal.reading import NormalData
 from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.model.variables.correlation import is_correlation
-from pymc_corrmh.moves.general.target import finite_log_density
-from pymc_corrmh.numerics.priors import CENTRE, PRECISION
-from pymc_corrmh.numerics.slice_sampling import python_slice_sampler
-from pymc_corrmh.plan.block import Block, Outcome, PointBlock
+from pymc_corrmh.moves.regression import hyperparameters
+from pymc_corrmh.moves.regression.hyperparameters import CENTRES, CONDITIONAL, PRIOR
+from pymc_corrmh.numerics.pointer import evaluate
+from pymc_corrmh.numerics.priors import LOWER, UPPER
+from pymc_corrmh.plan.block import Block, Conditional, Outcome, PointBlock
 from pymc_corrmh.plan.regression.block import RegressionBlock
 
 # Each entry costs several evaluations of the priors that it sets.
@@ -30,6 +33,7 @@ def find_hyperparameters(
     allowed: Sequence[Variable],
     readings: Sequence[NormalData],
 ) -> list[Variable]:
+    """The `allowed` variables that only set nu, or the priors of `moved` and of one another."""
     terms = [term for reading in readings if reading.exact for term in reading.terms]
     others = reader.free_variables_in(
         [x for t in terms for part, x in t.parts.items() if part != "nu"]
@@ -40,7 +44,7 @@ def find_hyperparameters(
         priors = {*moved, *found, *(() if rv in others else (term.rv for term in terms))}
         readers = set(reader.terms_reading(rv))
         is_small = sum(map(reader.size, [*found, rv])) <= MOST_ENTRIES
-        if rv not in moved and is_smooth and is_small and readers and readers <= priors:
+        if rv not in moved and is_smooth and is_small and readers <= priors:
             found.append(rv)
     return found[::-1]
 
@@ -52,103 +56,107 @@ class HyperparameterState:
     draws_tuned: int = 0
 
 
+class _Hyperparameter:
+    """`regression` is the block, if any, that has all its readers as normal coefficients."""
+
+    def __init__(self, reader: ModelReader, rv: Variable, blocks: Sequence[Block]) -> None:
+        self.rv, self.readers = rv, reader.terms_reading(rv)
+        self.value = value = reader.model.rvs_to_values[rv]
+        self.shape, self.size = reader.start[value.name].shape, reader.start[value.name].size
+        logps = [reader.logps[term].sum() for term in (rv, *self.readers)]
+        self.regression, self.places, centres, sds = None, np.zeros(0, int), [], []
+        for block in (b for b in blocks if isinstance(b, RegressionBlock) and self.readers):
+            if set(self.readers) <= set(block.coefficients.normal):
+                self.regression, free = block, block.coefficients
+                self.places = np.r_[*(free.places[child] for child in self.readers)]
+                centres, sds = zip(*(_centre_and_sd(reader, x) for x in self.readers), strict=True)
+        result = pt.concatenate([pt.stack([pt.add(0.0, *logps), logps[0]]), *centres, *sds])
+        x = pt.vector(dtype="float64", shape=(self.size,))
+        given = value.type.filter_variable(x.reshape(self.shape).astype(value.dtype))
+        result = graph_replace(result, {value: given}, strict=False)
+        self._function = NativeFunction(reader, x, result, CENTRES + 2 * self.places.size)
+
+    def load(self, point: Point) -> hyperparameters.Graph:
+        function, argument = self._function, self._function.argument(point)
+        argument[: self.size] = point[self.value.name].ravel()
+        return hyperparameters.Graph(function.pointer, argument, np.empty(function.size))
+
+    def store(self, graph: hyperparameters.Graph, point: Point) -> None:
+        entries = graph.argument[: self.size]
+        point[self.value.name] = entries.reshape(self.shape).astype(self.value.dtype)
+
+    def log_density(self, carries: bool, point: Point) -> float:
+        """What a move accepts by. If it `carries`, as a density of the coefficients too."""
+        evaluate(*(graph := self.load(point)))
+        if not (carries and self.regression and np.isfinite(graph.result[CONDITIONAL])):
+            return graph.result[CONDITIONAL]
+        position = self.regression.load(point)
+        x, table = position.coefficients.values[self.places], position.coefficients.prior.table
+        if np.any((x <= table[self.places, LOWER]) | (x >= table[self.places, UPPER])):
+            return -np.inf
+        centres, sds = graph.result[CENTRES:].reshape(2, -1)
+        log_prior = -np.sum(0.5 * ((x - centres) / sds) ** 2 + np.log(sds))
+        return graph.result[PRIOR] + log_prior + self.regression.log_likelihood(position)
+
+
+def _centre_and_sd(reader: ModelReader, normal: Variable) -> list[Variable]:
+    """Those of each entry of the variable, as graphs of the value variables."""
+    shape = reader.at_start([normal])[0].shape
+    parameters = reader.model.replace_rvs_by_values(normal.owner.op.dist_params(normal.owner))
+    return [pt.broadcast_to(x, shape).ravel() for x in parameters]
+
+
 class HyperparameterBlock(PointBlock):
     tune_steps = 100
+    holds_data = True
 
     def __init__(self, reader: ModelReader, rvs: list[Variable], blocks: Sequence[Block]) -> None:
-        self.rvs, self.is_checked = rvs, False
+        self.rvs, self._parts = rvs, [_Hyperparameter(reader, rv, blocks) for rv in rvs]
         self.account = f"slice sampling for {', '.join(rv.name for rv in rvs)}"
-        self._values = [reader.model.rvs_to_values[rv] for rv in rvs]
-        self._sizes = [reader.start[value.name].size for value in self._values]
-        self._conditionals, self._carried = [], {}
-        for rv, value in zip(rvs, self._values, strict=True):
-            readers = reader.terms_reading(rv)
-            logps = [reader.logps[term].sum() for term in (rv, *readers)]
-            self._conditionals.append(reader.compile([value], pt.add(*logps)))
-            for block in blocks:
-                if isinstance(block, RegressionBlock) and set(readers) <= set(
-                    block.coefficients.normal
-                ):
-                    self._carried[value] = block, reader.compile([value], logps[0])
+        self.replaces_nuts = not all(part.readers for part in self._parts)
 
     def new_state(self) -> HyperparameterState:
-        return HyperparameterState([np.ones((2, size)) for size in self._sizes])
+        return HyperparameterState([np.ones((2, part.size)) for part in self._parts])
 
     def advance(
         self, rng: np.random.Generator, state: HyperparameterState, tuning: bool, position: Point
     ) -> list[Outcome]:
-        share = 1.0 / (2.0 + 0.2 * state.draws_tuned) if tuning else 0.0
-        for value, conditional, widths in zip(
-            self._values, self._conditionals, state.widths, strict=True
-        ):
-            x = position[value.name] = np.array(position[value.name])
-            _slice_each(rng, x, conditional.bind(position, x), widths[0], share)
-            if value not in self._carried:
-                continue
+        rate = 1.0 / (2.0 + 0.2 * state.draws_tuned) if tuning else 0.0
+        # A regression's likelihood is found once for a run of variables that carry coefficients.
+        block, carried, codecs = None, None, []
+        for part, widths in zip(self._parts, state.widths, strict=True):
+            graph = part.load(position)
+            hyperparameters.move(rng, graph, widths[0], rate)
             pays = state.draws_tuned < 30 or np.any(widths[1] > SELDOM * widths[0])
-            if pays or rng.random() < SELDOM:
-                block, prior = self._carried[value]
-                log_prior = partial(_within, conditional.bind(position, x), prior.bind(position, x))
-                _carry_coefficients(rng, block, position, x, log_prior, widths[1], share)
+            if part.regression is None:
+                block = None
+            elif pays or rng.random() < SELDOM:
+                if block is not part.regression or carried is None:
+                    block = part.regression
+                    carried, codecs = _coefficients_of(rng, block, position)
+                its_own = carried._replace(places=part.places)
+                hyperparameters.carry(rng, graph, its_own, widths[1], rate)
+                block.coefficients.write(position, carried.values, codecs)
+            part.store(graph, position)
         state.draws_tuned += tuning
         return []
 
+    def conditionals(self) -> list[Conditional]:
+        found = []
+        for part in self._parts:
+            found.append(Conditional([part.rv], partial(part.log_density, False), [part.rv]))
+            if part.regression is not None:
+                rvs = [part.rv, *part.readers]
+                found.append(Conditional(rvs, partial(part.log_density, True), [part.rv]))
+        return found
 
-def _within(support: Callable[[], float], log_density: Callable[[], float]) -> float:
-    """A table keeps only the square of an sd, so the model must rule out a negative one."""
-    return float(log_density()) if finite_log_density(support) > -np.inf else -np.inf
 
-
-def _carry_coefficients(
-    rng: np.random.Generator,
-    block: RegressionBlock,
-    point: Point,
-    x: np.ndarray,
-    log_prior: Callable[[], float],
-    widths: np.ndarray,
-    share: float,
-) -> None:
-    """Move `x` with the coefficients fixed in units of their prior (Yu and Meng 2011).
-
-    Given the coefficients themselves, it hardly moves where the data say little about them.
-    """
+def _coefficients_of(
+    rng: np.random.Generator, block: RegressionBlock, point: Point
+) -> tuple[hyperparameters.Carried, list]:
+    """The block's coefficients with their likelihood, and the codecs that write them."""
     position = block.load(point)
-    values, table, *_ = position.coefficients
-    at = np.concatenate(
-        [np.arange(len(table))[block.coefficients.places[rv]] for rv in block.coefficients.normal]
-    )
-    standard = (values[at] - table[at, CENTRE]) * np.sqrt(table[at, PRECISION])
-
-    def log_density() -> float:
-        table = block.coefficients.read(point)[0].table
-        values[at] = table[at, CENTRE] + standard / np.sqrt(table[at, PRECISION])
-        return float(log_prior()) + block.log_likelihood(position)
-
-    with np.errstate(all="ignore"):
-        _slice_each(rng, x, log_density, widths, share)
-    log_density()
-    block.coefficients.write(point, values, position.codecs)
-
-
-def _log_density_at(offset: float, arguments: tuple) -> float:
-    x, entry, start, log_density = arguments
-    x.flat[entry] = start + offset
-    return finite_log_density(log_density)
-
-
-_draw_offset = python_slice_sampler(_log_density_at)
-
-
-def _slice_each(
-    rng: np.random.Generator,
-    x: np.ndarray,
-    log_density: Callable[[], float],
-    widths: np.ndarray,
-    share: float,
-) -> None:
-    """Update each entry of `x`, which `log_density` reads. Tune the widths at rate `share`."""
-    for entry in range(x.size):
-        start = x.flat[entry]
-        offset = _draw_offset(rng, widths[entry], 20, (x, entry, start, log_density))
-        x.flat[entry] = start + offset
-        widths[entry] += share * (3.0 * abs(offset) - widths[entry])
+    values, prior, _ = position.coefficients
+    parts = tuple(map(hyperparameters.Quadratic.of, block.completed_likelihoods(rng, position)))
+    carried = hyperparameters.Carried(values, np.zeros(0, int), prior.table, values.copy(), parts)
+    return carried, position.codecs
