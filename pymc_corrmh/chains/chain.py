@@ -43,11 +43,12 @@ class Chain:
         self.waits_left = [MOST_WAITS if block.latent else 0 for block in plan.blocks]
         self.tallies = {v.name: stalls.new_tally(v.count, v.n) for v in plan.matrices}
         self._position: Any = None
+        self._point: Point = {}
 
     def keep_position(self, point: Point) -> None:
-        """Promise that nothing else changes `point`, so a plan's only block need not reload it."""
-        if len(self.plan.blocks) == 1:
-            self._position = self.plan.blocks[0].load(point)
+        """Promise that nothing else changes `point`, so a lone block need not reload it."""
+        if self.plan.has_lone_block:
+            self._position, self._point = self.plan.blocks[0].load(point), point
 
     def draw(self, rng: np.random.Generator, tuning: bool, point: Point) -> Draws:
         """Replace entries of `point` by a new draw."""
@@ -58,7 +59,7 @@ class Chain:
             if self.waits_left[i]:
                 by_block.append(_standing_still(block, point))
                 continue
-            position = block.load(point) if self._position is None else self._position
+            position = block.load(point) if i or self._position is None else self._position
             by_block.append(block.advance(rng, self.states[i], tuning and self._adapt, position))
             block.store(position, point)
         values = {name: np.asarray(value)[None] for name, value in point.items()}
@@ -71,7 +72,9 @@ class Chain:
             return None
         count = min(most, *map(stalls.draws_until_check, self.tallies.values()))
         values, outcomes = block.advance_many(rng, state, tuning and self._adapt, position, count)
-        return self._summarised(values, [outcomes], tuning)
+        for follower in (followers := self.plan.blocks[1:]):
+            follower.follow(rng, self._point, values, len(next(iter(values.values()))))
+        return self._summarised(values, [outcomes, *([] for _ in followers)], tuning)
 
     def _summarised(self, values: Point, by_block: list[list[Outcome]], tuning: bool) -> Draws:
         """The draws with their statistics. After tuning they are also watched for poor mixing."""

@@ -51,6 +51,7 @@ def collect(plan: Plan, by_block: Sequence[list[Outcome]], count: int) -> Statis
     """
     found, diverging, accepted, rows = Statistics(), np.zeros(count, bool), np.zeros(count), 0
     is_alone = len(plan.blocks) == 1 and not plan.left_out
+    replaces_nuts = any(block.replaces_nuts for block in plan.blocks)
     for block, outcomes in zip(plan.blocks, by_block, strict=True):
         for variable, outcome in zip(block.matrices, outcomes, strict=True):
             if variable.n > 1:
@@ -65,7 +66,7 @@ def collect(plan: Plan, by_block: Sequence[list[Outcome]], count: int) -> Statis
             diverging |= np.asarray(trajectories.diverging, bool)
             given = trajectories._asdict()
             given["lp"] = trajectories.logp if is_alone else np.nan
-            for name in OF_NUTS if block.replaces_nuts else ["energy"] if is_alone else []:
+            for name in OF_NUTS if replaces_nuts else ["energy"] if is_alone else []:
                 found[name] = np.full(count, given[name], OF_NUTS[name])
     accepted = accepted / rows if rows else np.ones(count)
     return found | {"row_acceptance": accepted, "diverging": diverging}

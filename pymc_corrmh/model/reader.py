@@ -43,10 +43,20 @@ class ModelReader:
             cache.forget()
 
     @cached_property
-    def logps(self) -> dict[Variable, Variable]:
+    def all_logps(self) -> dict[Variable, Variable]:
         """The model's own log density of each term, as a graph of the value variables."""
         terms = self.model.basic_RVs + self.model.potentials
         return dict(zip(terms, self.model.logp(terms, sum=False), strict=True))
+
+    @cached_property
+    def logps(self) -> dict[Variable, Variable]:
+        """Those of `all_logps` that the moves must heed."""
+        return dict(self.all_logps)
+
+    def integrate_out(self, rvs: Sequence[Variable]) -> None:
+        """Forget the priors of these variables, which nothing else may read."""
+        for rv in rvs:
+            del self._sources_of_terms[rv], self.logps[rv]
 
     @cached_property
     def _sources_of_terms(self) -> dict[Variable, set[Variable]]:

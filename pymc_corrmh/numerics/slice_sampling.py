@@ -2,12 +2,23 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from pymc_corrmh.numerics.jit import inner_kernel
+from pymc_corrmh.numerics.jit import inner_kernel, kernel
 
 MOST_SHRINKS = 100
+
+
+def allocating_kernel(function: Any) -> Any:
+    """For a log density that makes arrays, as a compiled graph does.
+
+    A plain kernel would inherit from the samplers below that it counts no references.
+    """
+    compiled = kernel(function)
+    compiled.targetoptions["_nrt"] = True
+    return compiled
 
 
 def slice_sampler(log_density: Callable[[float, tuple], float]) -> Callable[..., float]:

@@ -73,6 +73,8 @@ class Block(ABC):
     """Whether it must be made again when the model's data change."""
     replaces_nuts = False
     """Whether an earlier release of `sample` gave a model with such a block to NUTS."""
+    follows = False
+    """Whether no other block reads its variables, so that it can `follow` a batch of draws."""
 
     # What the self-check must know.
     by_value: Sequence[Variable] = ()
@@ -112,6 +114,10 @@ class Block(ABC):
         self, rng: np.random.Generator, state: Any, tuning: bool, position: Any, count: int
     ) -> tuple[Point, list[Outcome]]:
         """Make up to `count` draws. Return their values and outcomes, stacked on a first axis."""
+        raise NotImplementedError
+
+    def follow(self, rng: np.random.Generator, point: Point, stacks: Point, count: int) -> None:
+        """Add its variables to the `count` draws in `stacks`. `point` has all that those lack."""
         raise NotImplementedError
 
     def log_density(self, position: Any) -> float:

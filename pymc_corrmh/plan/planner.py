@@ -17,9 +17,11 @@ from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.regression.groups import regressions_given_covariance
 from pymc_corrmh.model.regression.reading import Regression
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
+from pymc_corrmh.model.variables.unread import find_unread
 from pymc_corrmh.plan.block import Block, Options
 from pymc_corrmh.plan.check import SelfCheck
 from pymc_corrmh.plan.general.block import GeneralBlock
+from pymc_corrmh.plan.general.forward import ForwardBlock
 from pymc_corrmh.plan.multilevel.block import EffectsBlock
 from pymc_corrmh.plan.normal.block import InformedBlock
 from pymc_corrmh.plan.normal.corrected import CorrectedBlock
@@ -47,6 +49,11 @@ class Plan(NamedTuple):
         return list(dict.fromkeys(rv for block in self.blocks for rv in block.rvs))
 
     @property
+    def has_lone_block(self) -> bool:
+        """Whether the first block reads nothing that another moves."""
+        return all(block.follows for block in self.blocks[1:])
+
+    @property
     def account(self) -> str:
         return "; ".join(block.account for block in self.blocks if block.account)
 
@@ -68,12 +75,28 @@ def make_plan(
         for variable in matrices:
             _check_sigma(options.sigma, variable)
     with reader.interpreting():
+        forward = _forward_blocks(reader, matrices, named) if options.takes_all else []
         checker = SelfCheck(reader, matrices) if check else None
-        planner = _Planner(reader, matrices, named, options, checker)
+        planner = _Planner(reader, matrices, named, options, checker, forward)
         while (plan := planner.attempt()) is None:
             pass
     reader.finish_reading()
     return plan
+
+
+def _forward_blocks(
+    reader: ModelReader, matrices: list[CorrelationVariable], named: Sequence[Variable] | None
+) -> list[Block]:
+    """Blocks for the variables that nothing reads. The reader then forgets those that it may."""
+    with suppress(Obstacle), failure_as_obstacle():
+        unread = find_unread(reader, movable(reader, matrices, named), matrices)
+        pairs = (unread.constraining, False), (unread.integrable, True)
+        blocks: list[Block] = [ForwardBlock(reader, rvs, follows) for rvs, follows in pairs if rvs]
+        for block in blocks:
+            block.warm_up(np.random.default_rng(0), reader.start)
+        reader.integrate_out(unread.integrable)
+        return blocks
+    return []
 
 
 class _Planner:
@@ -84,9 +107,10 @@ class _Planner:
         named: Sequence[Variable] | None,
         options: Options,
         check: SelfCheck | None,
+        forward: list[Block],
     ) -> None:
         self.reader, self.matrices, self.named = reader, matrices, named
-        self.options, self.check = options, check
+        self.options, self.check, self.forward = options, check, forward
         self.allowed = movable(reader, matrices, named)
         self.distrusted: dict[tuple[type, CorrelationVariable], Obstacle] = {}
 
@@ -124,13 +148,16 @@ class _Planner:
 
         if takes_all:
             blocks += self.given_covariance(found, blocks)
-        moved = {rv for block in blocks for rv in block.rvs}
+        moved = {rv for block in (*blocks, *self.forward) for rv in block.rvs}
         if recognise and takes_all:
             normal_data = [*found.normal_data.values()]
             if rvs := find_hyperparameters(reader, moved, self.allowed, normal_data):
                 with suppress(Obstacle), failure_as_obstacle():
                     blocks += self.checked([HyperparameterBlock(reader, rvs, blocks)])
                     moved.update(rvs)
+        # They come last, so that every draw ends with their variables up to date.
+        taken = {rv for block in blocks for rv in block.rvs}
+        blocks += [block for block in self.forward if not taken >= {*block.rvs}]
         claims = [
             rv
             for v in self.matrices

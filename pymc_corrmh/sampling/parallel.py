@@ -65,8 +65,8 @@ class Run:
         New interpreters are slow to start, so this process does not wait for them. A short job is
         over before they are ready, and one that cannot reach them runs here.
         """
-        job, [block, *others] = self.job, self.job.plan.blocks
-        if cores == 1 or (not others and block.suits_threads(job.starts[0], job.tune)):
+        job, block = self.job, self.job.plan.blocks[0]
+        if cores == 1 or (job.plan.has_lone_block and block.suits_threads(job.starts[0], job.tune)):
             return cores
         if forks:
             for _ in range(cores):

@@ -93,14 +93,14 @@ class LogDensity:
 
     def _recorder(self, terms: Iterable[Variable]) -> Recorder:
         reader = self._reader
-        total = pt.add(0.0, *(reader.logps[term].sum() for term in terms)).copy("lp")
+        total = pt.add(0.0, *(reader.all_logps[term].sum() for term in terms)).copy("lp")
         return Recorder(reader.model, [total], reader.start, dict(reader.compile_kwargs))
 
     def __call__(self, values: Point, partial_sums: np.ndarray) -> np.ndarray:
         if not np.isnan(partial_sums).any():
             return partial_sums + self._of_matrices(values)["lp"]
         with _COMPILED:
-            self._of_all = self._of_all or self._recorder(self._reader.logps)
+            self._of_all = self._of_all or self._recorder(self._reader.all_logps)
         return self._of_all(values)["lp"]
 
 

@@ -41,6 +41,7 @@ def dispersed(
             rv
             for rv in model.free_RVs
             if model.rvs_to_initial_values.get(rv) is None
+            and reader.own([rv])[0] in reader.logps
             and not {rv.name, model.rvs_to_values[rv].name} & names
         ]
         rng = np.random.default_rng(seed)

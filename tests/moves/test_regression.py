@@ -1,7 +1,9 @@
 """Coefficients, missing cells and nu against importance sampling, with four rows of three."""
 
-from functools import cache
+from functools import cache, partial
 
+import edges
+import larger
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -20,9 +22,12 @@ from oracles import (
     log_density,
     mean_and_error,
 )
+from references import assert_agrees
 from scipy import stats
 
+import pymc_corrmh
 from pymc_corrmh import CholRowMetropolis, UniformCorrelationCholesky
+from pymc_corrmh.moves.normal.strata import student_log_likelihood
 from pymc_corrmh.moves.regression import precision
 
 pytestmark = [pytest.mark.compiled, pytest.mark.filterwarnings("ignore:Data in y contains")]
@@ -334,3 +339,44 @@ def test_a_scale_of_the_prior_stays_positive():
         spread = pm.Normal("spread", 0.1, 0.3)
         pm.MvNormal("y", X @ pm.Normal("B", 0, spread, shape=(2, 3)), chol=chol, observed=Y)
         assert run({"spread": spread}, 300, sweeps=1)["spread"].min() > 0
+
+
+@pytest.mark.parametrize("nu", [None, 5])
+def test_hyperparameters_carry_bounded_coefficients_within_their_bounds(nu):
+    y = Y.copy()
+    y[1] = y[2, 0] = np.nan
+    with pm.Model():
+        chol, graphs = errors()
+        graphs |= {"mu": pm.Normal("mu", 0, 0.4), "sd_B": pm.LogNormal("sd_B", -1, 0.4, shape=3)}
+        options = {"default_transform": pm.distributions.transforms.log, "initval": SPREADS}
+        graphs["B"] = B = pm.Normal("B", graphs["mu"], graphs["sd_B"], shape=(2, 3), **options)
+        law = partial(pm.MvStudentT, nu=nu) if nu else pm.MvNormal
+        law("y", mu=X @ B, chol=chol, observed=y)
+        chain = run(graphs, 3000, sweeps=1)
+    draws = error_draws() | {"mu": draw(stats.norm(0, 0.4), 2)}
+    draws["sd_B"] = draw(stats.lognorm(0.4, scale=np.exp(-1)), 3, 3)
+    draws["B"] = draws["mu"][:, None, None] + draws["sd_B"][:, None] * draw(stats.norm, 4, 2, 3)
+    log_weights = likelihood(draws, X @ draws["B"], y, nu)
+    is_positive = (draws["B"] > 0).all(axis=(1, 2))
+    assert_matches_weighted(chain, draws, np.where(is_positive, log_weights, -np.inf))
+
+
+def test_positive_coefficients_agree_with_their_reference():
+    model = larger.model_of(edges.positive_coefficients)
+    idata = pymc_corrmh.sample(model=model, chains=2, cores=1, random_seed=1, quiet=True)
+    assert "cov_accept" in idata.sample_stats
+    assert_agrees(idata, "positive-coefficients")
+
+
+@pytest.mark.parametrize("nu", [1e12, 1e17, 1e100])
+def test_student_t_rows_become_normal_ones(nu):
+    distances, nus = np.array([0.3, 7.0, 2.0]), np.array([nu, nu, 2 * nu])
+    normal = -0.5 * 0.7 * distances.sum() - 3 * 2.5 * np.log(2)
+    assert student_log_likelihood(distances, 0.7, nus, 5) == pytest.approx(normal, abs=1e-9)
+
+
+def test_student_t_rows_have_scipys_density():
+    nus = np.array([1e-3, 1e-3, 4.0, 300.0])
+    ours = student_log_likelihood((Y**2).sum(axis=1), 1.0, nus, 3) - 4 * 1.5 * np.log(np.pi)
+    laws = [stats.multivariate_t(np.zeros(3), df=nu) for nu in nus]
+    assert ours == pytest.approx(sum(law.logpdf(y) for law, y in zip(laws, Y, strict=True)))

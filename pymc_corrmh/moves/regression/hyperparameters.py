@@ -14,7 +14,7 @@ from pymc_corrmh.numerics.jit import kernel
 from pymc_corrmh.numerics.linalg import dot, product
 from pymc_corrmh.numerics.pointer import Pointer, evaluate
 from pymc_corrmh.numerics.priors import LOWER, UPPER
-from pymc_corrmh.numerics.slice_sampling import slice_sampler
+from pymc_corrmh.numerics.slice_sampling import allocating_kernel, slice_sampler
 
 # The entries of a graph's result. The centres and then the sds of the carried coefficients follow.
 CONDITIONAL, PRIOR, CENTRES = range(3)
@@ -57,7 +57,7 @@ class Carried(NamedTuple):
     """Of the change in `values` from `origin`."""
 
 
-@kernel
+@allocating_kernel
 def _log_conditional(offset: float, arguments: tuple) -> float:
     """Put the entry at `start` + `offset`, and return its log density given all else."""
     entry, start, (graph,) = arguments
@@ -66,7 +66,7 @@ def _log_conditional(offset: float, arguments: tuple) -> float:
     return graph.result[CONDITIONAL] if math.isfinite(graph.result[CONDITIONAL]) else -math.inf
 
 
-@kernel
+@allocating_kernel
 def _log_carried(offset: float, arguments: tuple) -> float:
     """As `_log_conditional`, but given the `standard` scores of the coefficients, which it sets."""
     entry, start, (graph, carried, standard) = arguments

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_corrmh.numerics.jit import kernel
 from pymc_corrmh.numerics.pointer import Pointer, evaluate
 from pymc_corrmh.numerics.priors import total_log_prior
-from pymc_corrmh.numerics.slice_sampling import ellipse_sampler
+from pymc_corrmh.numerics.slice_sampling import allocating_kernel, ellipse_sampler
 
 NO_GRAPH = Pointer(0, False)
 
@@ -22,7 +22,7 @@ class Prior(NamedTuple):
     """For the graph: room for the coefficients, and then the other values that it reads."""
 
 
-@kernel
+@allocating_kernel
 def log_prior(x: np.ndarray, prior: Prior) -> float:
     """Its value at `x`, or -inf if it has no finite one."""
     total = total_log_prior(prior.table, x)
