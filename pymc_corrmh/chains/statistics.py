@@ -52,6 +52,8 @@ def collect(plan: Plan, by_block: Sequence[list[Outcome]], count: int) -> Statis
     found, diverging, accepted, rows = Statistics(), np.zeros(count, bool), np.zeros(count), 0
     is_alone = len(plan.blocks) == 1 and not plan.left_out
     replaces_nuts = any(block.replaces_nuts for block in plan.blocks)
+    for name in OF_NUTS if replaces_nuts else ():
+        found[name] = np.full(count, missing(name), OF_NUTS[name])
     for block, outcomes in zip(plan.blocks, by_block, strict=True):
         for variable, outcome in zip(block.matrices, outcomes, strict=True):
             if variable.n > 1:

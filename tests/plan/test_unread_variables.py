@@ -107,5 +107,4 @@ def test_they_follow_a_batch_draw_by_draw():
     chain = {name: idata.posterior[name].values for name in ("error", "score")}
     assert_close(mean_and_error(features(chain, 2)), (np.repeat([0, 1], 6), 0))
     last = {x.name: idata.posterior[x.name].values[0, -1] for x in model.value_vars}
-    [logp] = {"lp", "logp"} & set(idata.sample_stats)
-    assert idata.sample_stats[logp][0, -1] == pytest.approx(model.compile_logp()(last))
+    assert idata.sample_stats["lp"][0, -1] == pytest.approx(model.compile_logp()(last))
