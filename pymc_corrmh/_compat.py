@@ -1,87 +1,20 @@
-"""Every private import from PyMC and PyTensor, and every difference between their versions."""
+"""Every private import from PyMC and PyTensor, and every difference between their versions.
 
+Each private name is imported on first use, so one that a new PyMC lacks breaks only what needs it.
+"""
+
+from importlib.metadata import version
+from importlib.util import find_spec
+from numbers import Real
+from pkgutil import resolve_name
 from typing import Any
 
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.distributions import multivariate
-from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
-from pymc.distributions.distribution import PartialObservedRV
-from pymc.distributions.distribution import _support_point as support_point_dispatch
-from pymc.distributions.multivariate import LKJCorrRV
-from pymc.distributions.multivariate import _LKJCholeskyCovRV as LKJCholeskyCovRV
-from pymc.distributions.timeseries import RandomWalkRV
-from pymc.distributions.transforms import _default_transform as default_transform_dispatch
-from pymc.logprob.abstract import _logprob as logp_dispatch
-from pymc.logprob.basic import transformed_conditional_logp
-from pymc.logprob.transform_value import TransformedValue
-from pymc.logprob.transforms import (
-    IntervalTransform,
-    LogOddsTransform,
-    LogTransform,
-    SimplexTransform,
-)
-from pymc.logprob.utils import replace_rvs_by_values
-from pymc.sampling.parallel import _cpu_count as cpu_count
-from pymc.sampling.parallel import _initialize_multiprocessing_context
-from pymc.stats.convergence import SamplerWarning, WarningType
-from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
-from pymc.step_methods.state import dataclass_state
-from pymc.util import get_random_generator, get_state_from_generator, random_generator_from_state
-from pytensor.graph.replace import _vectorize_node as vectorize_dispatch
+from pymc.step_methods import BlockedStep
 from pytensor.graph.replace import graph_replace
-
-__all__ = [
-    "INCREMENTS",
-    "INDEXING",
-    "LKJCORR_DRAWS_ARE_WRONG",
-    "LKJCORR_IS_FACTOR",
-    "ChainStep",
-    "Cholesky",
-    "Competence",
-    "CustomDistRV",
-    "CustomSymbolicDistRV",
-    "IntervalTransform",
-    "LKJCholeskyCovRV",
-    "LKJCorrRV",
-    "LKJCorrTransform",
-    "LogOddsTransform",
-    "LogTransform",
-    "MatrixInverse",
-    "PartialObservedRV",
-    "RandomWalkRV",
-    "SamplerWarning",
-    "SimplexTransform",
-    "SolveTriangular",
-    "StepMethodState",
-    "TransformedValue",
-    "WarningType",
-    "compile_options",
-    "cpu_count",
-    "dataclass_state",
-    "default_transform_dispatch",
-    "finished",
-    "for_nutpie",
-    "get_random_generator",
-    "get_state_from_generator",
-    "groups_of",
-    "incremented_part",
-    "indexed_axes",
-    "inlined",
-    "joined_pieces",
-    "logp_dispatch",
-    "new_axis_moved_last",
-    "nutpie_takes",
-    "process_context",
-    "random_generator_from_state",
-    "replace_rvs_by_values",
-    "slice_bounds",
-    "support_point_dispatch",
-    "trace_of",
-    "transformed_conditional_logp",
-    "vectorize_dispatch",
-]
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
@@ -104,11 +37,55 @@ MatrixInverse = type(pt.linalg.inv(pt.matrix()).owner.op.core_op)
 LKJCORR_IS_FACTOR = PYMC_6
 # In these versions its forward draws are too near the identity.
 LKJCORR_DRAWS_ARE_WRONG = pm.__version__.startswith(("6.0.", "6.1.", "6.2.", "6.3."))
-LKJCorrTransform = (
-    pm.distributions.transforms.CholeskyCorrTransform
-    if PYMC_6
-    else multivariate.MultivariateIntervalTransform
-)
+
+_PRIVATE = {
+    "Competence": "pymc.step_methods.compound:Competence",
+    "CustomDistRV": "pymc.distributions.custom:CustomDistRV",
+    "CustomSymbolicDistRV": "pymc.distributions.custom:CustomSymbolicDistRV",
+    "IntervalTransform": "pymc.logprob.transforms:IntervalTransform",
+    "LKJCholeskyCovRV": "pymc.distributions.multivariate:_LKJCholeskyCovRV",
+    "LKJCorrRV": "pymc.distributions.multivariate:LKJCorrRV",
+    "LKJCorrTransform": (
+        "pymc.distributions.transforms:CholeskyCorrTransform"
+        if PYMC_6
+        else "pymc.distributions.multivariate:MultivariateIntervalTransform"
+    ),
+    "LogOddsTransform": "pymc.logprob.transforms:LogOddsTransform",
+    "LogTransform": "pymc.logprob.transforms:LogTransform",
+    "PartialObservedRV": "pymc.distributions.distribution:PartialObservedRV",
+    "RandomWalkRV": "pymc.distributions.timeseries:RandomWalkRV",
+    "SamplerWarning": "pymc.stats.convergence:SamplerWarning",
+    "SimplexTransform": "pymc.logprob.transforms:SimplexTransform",
+    "StepMethodState": "pymc.step_methods.compound:StepMethodState",
+    "TransformedValue": "pymc.logprob.transform_value:TransformedValue",
+    "WarningType": "pymc.stats.convergence:WarningType",
+    "assign_step_methods": "pymc.sampling.mcmc:assign_step_methods",
+    "cpu_count": "pymc.sampling.parallel:_cpu_count",
+    "dataclass_state": "pymc.step_methods.state:dataclass_state",
+    "default_transform_dispatch": "pymc.distributions.transforms:_default_transform",
+    "get_random_generator": "pymc.util:get_random_generator",
+    "get_state_from_generator": "pymc.util:get_state_from_generator",
+    "logp_dispatch": "pymc.logprob.abstract:_logprob",
+    "multiprocessing_context": "pymc.sampling.parallel:_initialize_multiprocessing_context",
+    "random_generator_from_state": "pymc.util:random_generator_from_state",
+    "replace_rvs_by_values": "pymc.logprob.utils:replace_rvs_by_values",
+    "support_point_dispatch": "pymc.distributions.distribution:_support_point",
+    "transformed_conditional_logp": "pymc.logprob.basic:transformed_conditional_logp",
+    "vectorize_dispatch": "pytensor.graph.replace:_vectorize_node",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _PRIVATE:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    try:
+        globals()[name] = resolve_name(_PRIVATE[name])
+    except (ImportError, AttributeError) as error:
+        raise ImportError(
+            f"This part of pymc_corrmh needs {_PRIVATE[name]}, which PyMC {pm.__version__} lacks. "
+            "Upgrade pymc-corrmh, or install an earlier PyMC."
+        ) from error
+    return globals()[name]
 
 
 class ChainStep(BlockedStep):
@@ -119,10 +96,10 @@ class ChainStep(BlockedStep):
         raise NotImplementedError
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
-        self.start_chain(get_random_generator(rng, copy=False), draws)
+        self.start_chain(__getattr__("get_random_generator")(rng, copy=False), draws)
 
     def set_rng(self, rng: Any) -> None:
-        self.start_chain(get_random_generator(rng, copy=False), None)
+        self.start_chain(__getattr__("get_random_generator")(rng, copy=False), None)
 
 
 def compile_options(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -136,32 +113,72 @@ def compile_options(arguments: dict[str, Any]) -> dict[str, Any]:
 def process_context(arguments: dict[str, Any]) -> Any:
     """The way in which `pm.sample` would start processes."""
     mode = {"mode": compile_options(arguments).get("mode")} if PYMC_6 else {}
-    return _initialize_multiprocessing_context(arguments.get("mp_ctx"), quiet=True, **mode)
+    return __getattr__("multiprocessing_context")(arguments.get("mp_ctx"), quiet=True, **mode)
+
+
+def pymc_prefers_nutpie(arguments: dict[str, Any]) -> bool:
+    """Whether `pm.sample` would by itself give nutpie a model that NUTS can take."""
+    if (
+        not PYMC_6
+        or {"callback", "trace"} & arguments.keys()
+        or arguments.get("init", "auto") != "auto"
+        or not arguments.get("return_inferencedata", True)
+        or not isinstance(arguments.get("initvals", {}), dict)
+    ):
+        return False
+    linker = pytensor.compile.get_mode(compile_options(arguments).get("mode")).linker
+    return type(linker).__name__ in ("NumbaLinker", "JAXLinker") and _has_nutpie()
+
+
+def _has_nutpie() -> bool:
+    if PYMC_6 and hasattr(pm.sampling.mcmc, "_nutpie_meets_min_version"):
+        return pm.sampling.mcmc._nutpie_meets_min_version()
+    return bool(find_spec("nutpie")) and [*map(int, version("nutpie").split(".")[:2])] >= [0, 15]
 
 
 def nutpie_takes(arguments: dict[str, Any]) -> bool:
-    """Whether `pm.sample` hands these starts and options on to nutpie."""
-    options = arguments.get("nuts", {}).keys()
+    """Whether nutpie is installed, and can serve these starts, backends and coordinates."""
+    names_backend = bool(compile_options(arguments))
     if PYMC_6:
-        is_for_pymc = options & {
-            "step_scale",
-            "Emax",
-            "scaling",
-            "potential",
-            "early_max_treedepth",
+        has_nutpie = pymc_prefers_nutpie(arguments) if names_backend else _has_nutpie()
+        return has_nutpie and isinstance(arguments.get("initvals", {}), dict)
+    labels = (x for values in arguments["model"].coords.values() for x in values or ())
+    return (
+        _has_nutpie()
+        and not (names_backend or {"initvals", "idata_kwargs"} & arguments.keys())
+        and "max_treedepth" not in arguments.get("nuts", {})
+        and arguments.get("tune") != 0
+        and arguments.get("discard_tuned_samples", True)
+        and all(isinstance(x, str | Real) for x in labels)
+    )
+
+
+def with_nuts_options(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The `arguments` of `pm.sample`, with the older names of two of them resolved."""
+    arguments = dict(arguments)
+    if older := arguments.pop("nuts_sampler_kwargs", None):
+        arguments["nuts"] = older | (arguments.get("nuts") or {})
+    if not PYMC_6 and "start" in arguments and arguments.get("initvals") is None:
+        arguments["initvals"] = arguments.pop("start")
+    return arguments
+
+
+def for_external_nuts(arguments: dict[str, Any], sampler: str, transformed: bool) -> dict[str, Any]:
+    """The `arguments` as `pm.sample` needs them for a sampler that is not PyMC's own."""
+    arguments = arguments | {"nuts_sampler": sampler, "compute_convergence_checks": False}
+    if PYMC_6:
+        return arguments | ({"idata_kwargs": {"include_transformed": True}} if transformed else {})
+    options = dict(arguments.pop("nuts", {}))
+    arguments["nuts"] = {"target_accept": options.pop("target_accept", 0.8)}
+    if sampler == "nutpie":
+        options = {
+            "maxdepth" if name == "max_treedepth" else name: x for name, x in options.items()
         }
-        return isinstance(arguments.get("initvals", {}), dict) and not is_for_pymc
-    keeps_tuning = not arguments.get("discard_tuned_samples", True)
-    return not ("initvals" in arguments or keeps_tuning) and options <= {"target_accept"}
-
-
-def for_nutpie(arguments: dict[str, Any]) -> dict[str, Any]:
-    """The `arguments` of `pm.sample`, with those spelled out that PyMC 5 does not hand on."""
-    if PYMC_6:
-        return arguments
-    keeps_tuning = not arguments.get("discard_tuned_samples", True)
-    options = {"cores": arguments["cores"], "save_warmup": keeps_tuning}
-    return arguments | {"nuts_sampler_kwargs": options | arguments.get("nuts_sampler_kwargs", {})}
+        keeps_tuning = not arguments.get("discard_tuned_samples", True)
+        options = {"cores": arguments["cores"], "save_warmup": keeps_tuning} | options
+    else:
+        options.pop("max_treedepth", None)  # PyMC 5 hands it to no JAX sampler.
+    return arguments | {"nuts_sampler_kwargs": options}
 
 
 def groups_of(idata: Any) -> dict[str, xr.Dataset]:
@@ -172,9 +189,12 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
 
 def trace_of(groups: dict[str, xr.Dataset], attrs: dict) -> Any:
     """The kind of trace that `pm.sample` returns."""
-    import arviz
+    if PYMC_6:
+        idata = xr.DataTree.from_dict(groups)
+    else:
+        import arviz  # PyMC 6 does without it, and importing it takes seconds.
 
-    idata = xr.DataTree.from_dict(groups) if PYMC_6 else arviz.InferenceData(**groups)
+        idata = arviz.InferenceData(**groups)
     idata.attrs = attrs
     return idata
 

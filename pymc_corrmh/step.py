@@ -12,7 +12,7 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_corrmh import _compat
-from pymc_corrmh.chains import blas_threads, statistics, stored_state
+from pymc_corrmh.chains import blas_threads, compiling, statistics, stored_state, support
 from pymc_corrmh.chains.chain import Chain, warm_up
 from pymc_corrmh.chains.interrupts import ctrl_c_deferred
 from pymc_corrmh.chains.stored_state import Stored
@@ -103,7 +103,8 @@ class CholRowMetropolis(_compat.ChainStep):
         named = None if vars is None else _free_variables(model.root, vars)
         options = Options(proposal, sigmas, sweeps, takes_all=named is not None)
         self._remember(model, named, options, bool(adapt), kwargs.get("compile_kwargs") or {})
-        plan = self._make_plan(model.root, kwargs.get("initial_point"), check=True)
+        with compiling.announced():
+            plan = self._make_plan(model.root, kwargs.get("initial_point"), check=True)
         for variable in plan.matrices:
             if hint := factor_used_as_matrix(plan.reader, variable):
                 logger.warning("CholRowMetropolis: %s", hint)
@@ -112,7 +113,8 @@ class CholRowMetropolis(_compat.ChainStep):
                 f"`vars` names {rv.name!r}, which CholRowMetropolis cannot move: "
                 f"{plan.left_out[rv]}. Leave it out, and PyMC will sample it."
             )
-        self._take(plan, model.root, kwargs.get("rng"), named is not None and not plan.left_out)
+        with compiling.announced():
+            self._take(plan, model.root, kwargs.get("rng"), named is not None and not plan.left_out)
         logger.info("CholRowMetropolis: %s.%s", plan.account, self._faster_calls())
 
     @classmethod
@@ -219,6 +221,7 @@ class CholRowMetropolis(_compat.ChainStep):
         if is_stale or _count_terms(self._whole) != self._whole_terms:
             self._plan_again(self._whole, None, check=True)
         self.rng, self.tune, self._draws = rng, True, draws
+        self._made, self._faults = 0, set[str]()
         self._plan.reader.forget_data()
         self._chain = Chain(self._plan, self._adapt, draws, self._in_sample)
 
@@ -238,6 +241,8 @@ class CholRowMetropolis(_compat.ChainStep):
         self._follow_model(point)
         with ctrl_c_deferred():
             _, found, advice = self._chain.draw(self.rng, self.tune, point)
+        if not self.tune:
+            advice = " ".join(filter(None, [advice, self._fault(point, found["diverging"][0])]))
         if "lp" in self._reported:
             self._logp = self._logp or self._plan.reader.compile([], self._plan.reader.model.logp())
             found["lp"] = np.array([self._logp.bind(point)()])
@@ -249,6 +254,20 @@ class CholRowMetropolis(_compat.ChainStep):
         kind = _compat.WarningType.BAD_ACCEPTANCE
         warning = _compat.SamplerWarning(kind, advice, "warn") if advice else None
         return point, [reported | {"warning": warning}]
+
+    def _fault(self, point: Point, has_diverged: bool) -> str:
+        """Any warning about this draw after tuning that the chain has not given before."""
+        self._made, fault = self._made + 1, ""
+        if self._made in support.CHECKED_BY_STEP:
+            fault = support.advice(self._plan.reader, [point])
+        if has_diverged and not fault and "diverging" not in self._reported:
+            fault = (
+                "A trajectory of CholRowMetropolis diverged after tuning, and was rejected. "
+                "`diverging` counts only those of NUTS. Try a longer `tune`."
+            )
+        fault = "" if fault in self._faults else fault
+        self._faults.add(fault)
+        return fault
 
     @property
     def sampling_state(self) -> CholRowMetropolisState:

@@ -1,9 +1,12 @@
+import logging
 import os
 
 import pytest
 
 # The matrices here are small, and idle BLAS threads would spin against the other test processes.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Whichever test happened to compile a kernel first would log one line more.
+logging.getLogger("pymc.corrmh.compiling").setLevel(logging.WARNING)
 
 
 @pytest.fixture(autouse=True)

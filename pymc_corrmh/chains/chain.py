@@ -31,17 +31,25 @@ def warm_up(plan: Plan) -> None:
         nudged = plan.reader.nudged({name: start[name] for name in block.latent})
         block.warm_up(rng, start | nudged)
     outcome = Outcome(Report(np.ones((1, 1)), np.ones((1, 1))), np.eye(2)[None], np.ones((1, 2)))
-    stalls.record(stalls.new_tally(1, 2), outcome, 1, "", None, None)
+    watch = stalls.Watch("", None, None, False)
+    stalls.record(stalls.new_tally(1, 2), outcome, {"": np.ones(1)}, watch)
 
 
 class Chain:
     """`draws` is the number after tuning, if that is known. `in_sample` picks the advice."""
 
     def __init__(self, plan: Plan, adapt: bool, draws: int | None, in_sample: bool = False) -> None:
-        self.plan, self._adapt, self._draws, self._in_sample = plan, adapt, draws, in_sample
+        self.plan, self._adapt = plan, adapt
         self.states = [block.new_state() for block in plan.blocks]
         self.waits_left = [MOST_WAITS if block.latent else 0 for block in plan.blocks]
         self.tallies = {v.name: stalls.new_tally(v.count, v.n) for v in plan.matrices}
+        self._watches = {
+            v.name: stalls.Watch(v.name, block.obstacle, draws, in_sample)
+            for block in plan.blocks
+            for v in block.matrices
+            if v.n > 1
+        }
+        self._watched = _watched_variables(plan)
         self._position: Any = None
         self._point: Point = {}
 
@@ -78,13 +86,14 @@ class Chain:
 
     def _summarised(self, values: Point, by_block: list[list[Outcome]], tuning: bool) -> Draws:
         """The draws with their statistics. After tuning they are also watched for poor mixing."""
-        count, advice = len(next(iter(values.values()))), []
+        count, advice = len(next(iter(values.values()))), list[str]()
         for block, outcomes in () if tuning else zip(self.plan.blocks, by_block, strict=True):
             for variable, outcome in zip(block.matrices, outcomes, strict=True):
-                name = variable.name
-                given = self.tallies[name], outcome, count, name, self._draws, block.obstacle
-                if variable.n > 1 and (text := stalls.record(*given)):
-                    advice.append(text)
+                if watch := self._watches.get(variable.name):
+                    stacks = {name: values[key] for name, key in self._watched[watch.name].items()}
+                    advice += filter(
+                        None, [stalls.record(self.tallies[watch.name], outcome, stacks, watch)]
+                    )
         return Draws(values, collect(self.plan, by_block, count), " ".join(advice))
 
     def _is_unmoved(self, block: Block, point: Point) -> bool:
@@ -99,6 +108,19 @@ class Chain:
             if has_ties or np.array_equal(x, self.plan.reader.start[name]):
                 return True
         return False
+
+
+def _watched_variables(plan: Plan) -> dict[str, dict[str, str]]:
+    """The variables whose mixing each matrix's tally watches, each with the name of its value.
+
+    A variable goes with the first matrix of its block, or else with the first of the plan.
+    """
+    watched = {v.name: {v.name: v.value.name} for v in plan.matrices if v.n > 1}
+    for block in plan.blocks if watched else ():
+        first = next((v.name for v in block.matrices if v.n > 1), next(iter(watched)))
+        for rv in (rv for rv in block.rvs if rv.name not in watched):
+            watched[first][rv.name] = plan.reader.model.rvs_to_values[rv].name
+    return watched
 
 
 def _standing_still(block: Block, point: Point) -> list[Outcome]:

@@ -1,6 +1,8 @@
 """Notice the rows of a chain that hardly move after tuning, and chains that hardly mix."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +12,6 @@ from pymc_corrmh.plan.block import Outcome
 
 # A chain is judged after this many draws, at each doubling, and at its end if that is known.
 FIRST_CHECK = 100
-FEWEST_DRAWS = 50
 RARELY = 0.03
 ROUNDING = 1e-14
 # Steps that are nearly all accepted, yet would add up to less than this, are far too short.
@@ -27,6 +28,16 @@ class Tally:
     history: mixing.History
     draws: int = 0
     warned: bool = False
+
+
+class Watch(NamedTuple):
+    """What the advice about one correlation variable depends on."""
+
+    name: str
+    obstacle: str | None
+    last_draw: int | None
+    in_sample: bool
+    """Whether `pymc_corrmh.sample` runs the chain, whose caller has no step method to adjust."""
 
 
 def new_tally(count: int, n: int) -> Tally:
@@ -53,40 +64,61 @@ def draws_until_check(tally: Tally) -> int:
     return FIRST_CHECK - tally.draws % FIRST_CHECK
 
 
-def record(
-    tally: Tally,
-    outcome: Outcome,
-    count: int,
-    name: str,
-    last_draw: int | None,
-    obstacle: str | None,
-) -> str | None:
-    """Count `count` draws. Return advice, at most once a chain, if it has stalled."""
+def record(tally: Tally, outcome: Outcome, stacks: Mapping[str, np.ndarray], watch: Watch) -> str:
+    """Count the draws in `stacks`, the watched variables. Return advice at most once a chain."""
+    count = len(stacks[watch.name])
     if tally.previous[0, 0, 0] == 0.0:
         tally.previous[...] = outcome.factors[: len(tally.previous)]
     _add_draws(tally.sums, outcome.report.accept, tally.previous, outcome.factors)
-    mixing.record(tally.history, outcome, tally.draws, count)
+    mixing.record(tally.history, stacks, tally.draws, count)
     tally.draws = draws = tally.draws + count
     checks, rest = divmod(draws, FIRST_CHECK)
-    due = (rest == 0 and checks.bit_count() == 1) or (draws == last_draw and draws >= FEWEST_DRAWS)
-    if not due or tally.warned:
-        return None
+    is_last = draws == watch.last_draw and draws >= mixing.FEWEST
+    if tally.warned or not (is_last or (rest == 0 and checks.bit_count() == 1)):
+        return ""
+    advice = _about_rows(tally, outcome, watch) or _about_mixing(tally, stacks, watch)
+    tally.warned = bool(advice)
+    return advice
 
-    moves, accept, squared_travel = tally.sums
-    rejected = moves < RARELY * draws
+
+def _about_rows(tally: Tally, outcome: Outcome, watch: Watch) -> str:
+    (moves, accept, squared_travel), draws = tally.sums, tally.draws
     crawling = (accept > ALWAYS * draws) & (squared_travel < SHORT_WAY**2)
     crawling &= outcome.report.sigma[-len(moves) :] < SHORT_WAY
-    if not (rejected | crawling).any():
-        advice = mixing.advice(tally.history, name, draws, obstacle)
-        tally.warned = advice is not None
-        return advice
-    tally.warned = True
-    rows = ", ".join(str(k + 1) for k in np.flatnonzero((rejected | crawling).any(axis=0)))
-    cure = "raise" if crawling.any() else "lower"
-    cause = f" It gets no fast move, because {obstacle}." if obstacle else ""
-    return (
-        f"Some rows of {name!r} hardly moved in {draws} draws after tuning (rows {rows}, counting "
-        f"from 0), so these draws are not reliable. Use proposal='auto' and adapt=True with a "
-        f"longer `tune`, {cure} `sigma`, raise `sweeps`, and check that the model's logp is "
-        f"finite at the start.{cause}"
+    if not (stalled := crawling | (moves < RARELY * draws)).any():
+        return ""
+    rows = ", ".join(str(k + 1) for k in np.flatnonzero(stalled.any(axis=0)))
+    change = "raise" if crawling.any() else "lower"
+    cure = (
+        "Try a longer `tune` or pm.sample()"
+        if watch.in_sample
+        else f"Use proposal='auto' and adapt=True with a longer `tune`, {change} `sigma`, raise "
+        "`sweeps`"
     )
+    return (
+        f"Some rows of {watch.name!r} hardly moved in {draws} draws after tuning (rows {rows}, "
+        f"counting from 0), so these draws are not reliable. {_cause(watch)}{cure}, and check that "
+        "the model's logp is finite at the start."
+    )
+
+
+def _about_mixing(tally: Tally, stacks: Mapping[str, np.ndarray], watch: Watch) -> str:
+    slow, size = mixing.too_slow(tally.history, stacks, tally.draws)
+    if not slow:
+        return ""
+    others = f", and so {'do' if slow[2:] else 'does'} {', '.join(map(repr, slow[1:]))}"
+    cure = (
+        "pm.sample(), a longer `tune`"
+        if watch.in_sample
+        else "pymc_corrmh.sample() or pm.sample() without `step`, a larger `sweeps`"
+    )
+    return (
+        f"{slow[0]!r} mixes very slowly{others if slow[1:] else ''}: {tally.draws} draws of one "
+        f"chain are worth about {size:.0f} independent ones, so they are not reliable. "
+        f"{_cause(watch) if watch.name in slow else ''}Try {cure}, a form of the model that "
+        "docs/models.md lists, or far more draws."
+    )
+
+
+def _cause(watch: Watch) -> str:
+    return f"{watch.name!r} gets no fast move, because {watch.obstacle}. " if watch.obstacle else ""

@@ -1,6 +1,7 @@
 """Sort and check the arguments of `sample`, which are those of `pm.sample`."""
 
 import inspect
+from collections.abc import Collection
 from difflib import get_close_matches
 from typing import Any
 
@@ -12,7 +13,7 @@ from pymc_corrmh.checks.arguments import one_of, whole_number
 
 NUTS_SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
 # What steers NUTS alone, and so has no effect where none runs.
-FOR_NUTS = ("nuts", "nuts_sampler", "nuts_sampler_kwargs", "init", "n_init", "jitter_max_retries")
+FOR_NUTS = ("nuts", "nuts_sampler", "init", "n_init", "jitter_max_retries")
 
 
 def _keywords(function: Any) -> set[str]:
@@ -20,19 +21,23 @@ def _keywords(function: Any) -> set[str]:
     return {p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
 
 
+OF_PYMC_NUTS = {name for cls in pm.NUTS.__mro__[:2] for name in _keywords(cls.__init__)}
+OF_PYMC_NUTS -= _keywords(pm.sample) | {"self", "vars", "rng", "blocked", "initial_point"}
+
+
 def checked(draws: Any, given: dict[str, Any]) -> dict[str, Any]:
     """The arguments, with `chains` and `cores` settled and every option of NUTS under `nuts`."""
     own = _keywords(pm.sample) | {method.name for method in STEP_METHODS}
-    of_nuts = {name for cls in pm.NUTS.__mro__[:2] for name in _keywords(cls.__init__)}
-    of_nuts -= own | {"self", "vars", "rng", "blocked", "initial_point"}
+    given, of_nuts = _compat.with_nuts_options(given), OF_PYMC_NUTS
     for name in sorted(given.keys() - own - of_nuts):
         near = get_close_matches(name, own | of_nuts, 1)
         hint = f"Did you mean `{near[0]}`?" if near else "It takes the arguments of pm.sample."
         raise TypeError(f"sample() has no argument `{name}`. {hint}")
 
     arguments = {name: value for name, value in given.items() if name in own and value is not None}
-    if "blas_cores" in given:
-        arguments["blas_cores"] = given["blas_cores"]
+    # For these, None is not the default.
+    for name in given.keys() & {"blas_cores", "progressbar", "compute_convergence_checks"}:
+        arguments[name] = given[name]
     nuts = dict(arguments.pop("nuts", {}))
     for name in given.keys() & of_nuts:
         if name in nuts:
@@ -56,6 +61,13 @@ def checked(draws: Any, given: dict[str, Any]) -> dict[str, Any]:
             "model": pm.modelcontext(arguments.get("model")),
         }
     )
+
+
+def for_steps(arguments: dict[str, Any], steps: Collection[type]) -> dict[str, Any]:
+    """Without the options of step methods other than `steps`, which `pm.sample` would refuse."""
+    idle = {method.name for method in STEP_METHODS if method not in steps}
+    idle |= set(() if pm.NUTS in steps else FOR_NUTS)
+    return {name: value for name, value in arguments.items() if name not in idle}
 
 
 def needs_each_draw(arguments: dict[str, Any]) -> str | None:

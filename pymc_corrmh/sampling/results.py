@@ -16,6 +16,14 @@ from pymc_corrmh.chains.statistics import IN_NUTPIE
 from pymc_corrmh.sampling.loop import Arrays, Job
 from pymc_corrmh.sampling.parallel import Run
 
+DENSITIES = ("log_likelihood", "log_prior")
+
+
+def keeps_tuning(arguments: dict[str, Any]) -> bool:
+    """Whether the trace is to hold the draws of tuning."""
+    asked = not arguments.get("discard_tuned_samples", True)
+    return bool(arguments.get("idata_kwargs", {}).get("save_warmup", asked))
+
 
 def with_tables(run: Run, cores: int) -> Arrays:
     """The arrays of the run, with each table in place of its cells."""
@@ -32,8 +40,10 @@ def to_trace(
     job = run.job
     tuned = job.tune if job.keeps_tuning else 0
     chains, length = _longest_rectangle(run.written, tuned)
-    options = {"save_warmup": job.keeps_tuning} | idata_kwargs
-    densities = {name: options.pop(name, False) for name in ("log_likelihood", "log_prior")}
+    options = {name: x for name, x in idata_kwargs.items() if name not in DENSITIES}
+    coords = dict(options.get("coords") or {})
+    labels = coords.pop("draw", None)
+    options |= {"save_warmup": job.keeps_tuning, "coords": coords}
     first = _first_draws(job, arrays, model, len(chains), seconds)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "More chains|Found chain dimension", UserWarning)
@@ -48,17 +58,51 @@ def to_trace(
                 for key, x in group.data_vars.items()
             }
             numbers = group["draw"].values[0] + np.arange(len(range(length)[draws]))
+            numbers = numbers if labels is None else np.asarray(labels)[: len(numbers)]
             coords = {
                 key: numbers if key == "draw" else x.variable for key, x in group.coords.items()
             }
             groups[name] = xr.Dataset(variables, coords, group.attrs)
-    idata = _compat.trace_of(groups, pattern.attrs)
-    for name, wanted in densities.items():
-        if wanted:
-            compute = getattr(pm.stats, f"compute_{name}")
-            idata = compute(
-                idata, var_names=None if wanted is True else wanted, model=model, progressbar=False
+    return _with_densities(_compat.trace_of(groups, pattern.attrs), model, idata_kwargs)
+
+
+def finish_nutpie_trace(idata: Any, model: pm.Model, idata_kwargs: dict[str, Any]) -> Any:
+    """Apply `idata_kwargs`, and drop the transformed variables that an older nutpie adds."""
+    groups, keeps_values = _compat.groups_of(idata), idata_kwargs.get("include_transformed")
+    values = {x.name for x in model.value_vars if not keeps_values} - model.named_vars.keys()
+    for name, group in groups.items():
+        unwanted = [*values & group.data_vars.keys()] if "unconstrained" not in name else []
+        groups[name] = _relabelled(_without(group, unwanted), idata_kwargs)
+    return _with_densities(_compat.trace_of(groups, idata.attrs), model, idata_kwargs)
+
+
+def _without(group: xr.Dataset, names: list[str]) -> xr.Dataset:
+    """The group without these variables, and without the dimensions that only they have."""
+    rest, lost = group.drop_vars(names), {dim for name in names for dim in group[name].dims}
+    used = {"chain", "draw", *(dim for x in rest.data_vars.values() for dim in x.dims)}
+    return rest.drop_dims(lost - used, errors="ignore")
+
+
+def _relabelled(group: xr.Dataset, idata_kwargs: dict[str, Any]) -> xr.Dataset:
+    """The group with the `dims` and `coords` that the caller asks for."""
+    for key, dims in (idata_kwargs.get("dims") or {}).items():
+        if key in group.data_vars:
+            x = group[key].variable
+            group = _without(group, [key]).assign(
+                {key: ((*x.dims[: x.ndim - len(dims)], *dims), x.data)}
             )
+    coords = (idata_kwargs.get("coords") or {}).items()
+    return group.assign_coords({dim: x for dim, x in coords if group.sizes.get(dim) == len(x)})
+
+
+def _with_densities(idata: Any, model: pm.Model, idata_kwargs: dict[str, Any]) -> Any:
+    for name in DENSITIES:
+        if wanted := idata_kwargs.get(name):
+            compute, names = (
+                getattr(pm.stats, f"compute_{name}"),
+                None if wanted is True else wanted,
+            )
+            idata = compute(idata, var_names=names, model=model, progressbar=False)
     return idata
 
 
@@ -104,12 +148,11 @@ def add_nutpie_names(idata: Any) -> None:
                 idata[name][theirs] = group[ours]
 
 
-def check_convergence(idata: Any, model: pm.Model, quiet: bool) -> None:
+def check_convergence(idata: Any, model: pm.Model) -> None:
     """PyMC's checks, without ArviZ's complaints about the entries of a matrix that are constant."""
     if not any(rv.name in _compat.groups_of(idata).get("posterior", ()) for rv in model.free_RVs):
         return
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "invalid value|divide by zero|All-NaN", RuntimeWarning)
         found = run_convergence_checks(idata, model)
-    if not quiet:
-        log_warnings(found)
+    log_warnings(found)

@@ -25,7 +25,7 @@ import pymc_corrmh
 from pymc_corrmh import CholRowMetropolis, UniformCorrelation, UniformCorrelationCholesky
 from pymc_corrmh._compat import groups_of
 from pymc_corrmh.chains.chain import Chain
-from pymc_corrmh.sampling import choice, entry, parallel, tables
+from pymc_corrmh.sampling import hand_over, parallel, tables
 
 GROUP = np.array([0, 0, 1, 1])
 
@@ -169,7 +169,7 @@ def test_a_seed_fixes_the_draws_for_any_cores(method):
 def test_batches_in_threads_give_the_draws_made_one_by_one(monkeypatch, prior):
     options = {"draws": 230, "tune": 50, "chains": 3, "discard_tuned_samples": False}
     monkeypatch.delattr(parallel, "Forked")
-    monkeypatch.delattr(entry, "_by_nuts")
+    monkeypatch.delattr(hand_over, "sample_whole_model")
     with ample(prior):
         with monkeypatch.context() as patch:
             patch.setattr(Chain, "draw_many", lambda *arguments: None)
@@ -187,7 +187,9 @@ def test_multilevel_batches_give_the_draws_made_one_by_one(monkeypatch):
         L, sd = UniformCorrelationCholesky("L", n=3), pm.Uniform("sd", 0, 2, shape=3)
         by_row = pm.Normal("z", shape=(4, 3)) @ L.T * sd
         pm.Normal("y", centred[GROUP] + by_row, pm.HalfNormal("noise"), observed=Y)
-        monkeypatch.setattr(entry, "_by_nuts", lambda *_: pytest.fail("it went to NUTS"))
+        monkeypatch.setattr(
+            hand_over, "sample_whole_model", lambda *_: pytest.fail("it went to NUTS")
+        )
         with monkeypatch.context() as patch:
             at_draw(patch, 3, lambda: pytest.fail("no batches were made"))
             batched = groups_of(sample(130, discard_tuned_samples=False))
@@ -424,14 +426,15 @@ def in_units_of_the_errors(collinearity):
 def test_the_choice_of_sampler(monkeypatch, caplog, define, options, sampler, why):
     calls = []
     monkeypatch.setattr(pm, "sample", wraps(pm.sample)(lambda **given: calls.append(given)))
+    monkeypatch.setattr(hand_over.results, "finish_nutpie_trace", lambda *_: None)
     with pm.Model(), caplog.at_level(logging.INFO, "pymc"):
         define()
         sample(**options)
     [call], [line] = calls, caplog.messages
     assert why in line and call["nuts_sampler"] == (sampler or "pymc")
     assert isinstance(call.get("step"), CholRowMetropolis) == (sampler is None)
-    assert call.get("nuts", {}).get("target_accept") == (
-        None if define is with_a_label else options.get("target_accept")
+    assert call.get("nuts", {}).get("target_accept", 0.8) == (
+        0.8 if define is with_a_label else options.get("target_accept", 0.8)
     )
 
 
@@ -445,7 +448,7 @@ def test_the_choice_of_sampler(monkeypatch, caplog, define, options, sampler, wh
     ],
 )
 def test_the_other_samplers_run(monkeypatch, recwarn, define, has_nutpie, statistic):
-    monkeypatch.setattr(choice, "find_spec", lambda name: has_nutpie)
+    monkeypatch.setattr("pymc_corrmh._compat._has_nutpie", lambda: has_nutpie)
     with pm.Model():
         define()
         idata = sample(100, tune=100, target_accept=0.9, compute_convergence_checks=True)

@@ -12,7 +12,7 @@ from pymc_corrmh.moves.base import Trajectories
 from pymc_corrmh.moves.normal import trajectory
 from pymc_corrmh.plan.multilevel.block import EffectsBlock
 from pymc_corrmh.plan.normal.block import InformedBlock
-from pymc_corrmh.sampling import entry
+from pymc_corrmh.sampling import entry, hand_over
 
 LOOPS = [{}, {"callback": lambda **_: None}]
 OF_NUTS = {"diverging", "energy", "step_size", "n_steps", "tree_depth", "lp", "depth", "logp"}
@@ -60,7 +60,7 @@ def test_a_block_that_replaces_nuts_gives_its_statistics(monkeypatch, loop, know
         monkeypatch.setattr(entry, "make_plan", lambda *a: asked.append(a[-1]) or plan(*a))
         options = {"target_accept": 0.95, "nuts": {"max_treedepth": 4}}
         idata = sample(8, tune=5, idata_kwargs={"include_transformed": True}, **options, **loop)
-        monkeypatch.setattr(entry, "_by_nuts", lambda arguments, sampler: sampler)
+        monkeypatch.setattr(hand_over, "sample_whole_model", lambda arguments, sampler: sampler)
         assert sample(nuts_sampler="pymc") == "pymc"
     statistics, mu, logp = idata.sample_stats, idata.posterior["mu"].values, model.compile_logp()
     assert (asked[0].target_accept, asked[0].max_treedepth) == (0.95, 4)

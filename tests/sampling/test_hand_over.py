@@ -1,0 +1,141 @@
+"""A call that works with `pm.sample` works with `pymc_corrmh.sample`."""
+
+import logging
+from functools import wraps
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+from chains import PYMC_6
+from test_sample import plain, sample, unrecognised, with_a_curve, with_a_label
+
+from pymc_corrmh import _compat
+from pymc_corrmh.sampling import results
+
+DATES = pd.date_range("2020", periods=3)
+only_6 = pytest.mark.skipif(not PYMC_6, reason="PyMC 5 never chooses nutpie")
+only_5 = pytest.mark.skipif(PYMC_6, reason="nutpie takes these on PyMC 6")
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The calls of `pm.sample`, which does nothing."""
+    made = []
+    monkeypatch.setattr(pm, "sample", wraps(pm.sample)(lambda **given: made.append(given)))
+    monkeypatch.setattr(results, "finish_nutpie_trace", lambda *_: None)
+    return made
+
+
+@pytest.mark.parametrize(
+    ("coords", "options", "sampler"),
+    [
+        pytest.param([1, 2], {"idata_kwargs": {"log_likelihood": True}}, "nutpie", marks=only_6),
+        pytest.param([1, 2], {"backend": "numba"}, "nutpie", marks=only_6),
+        pytest.param([1, 2], {"backend": "c"}, "pymc", marks=only_6),
+        pytest.param([1, 2], {"tune": 0}, "pymc", marks=only_5),
+        pytest.param([1, 2], {"start": {"R": np.eye(3)}}, "pymc", marks=only_5),
+        pytest.param(DATES, {}, "pymc", marks=only_5),
+        pytest.param(DATES.to_period(), {}, "pymc", marks=only_5),
+        pytest.param(pd.interval_range(0, 3), {}, "pymc", marks=only_5),
+        (["a", "b"], {}, "nutpie"),
+        ([1, 2], {"step_scale": 0.1}, "pymc"),
+    ],
+)
+def test_nutpie_gets_the_calls_that_it_can_serve(calls, coords, options, sampler):
+    with pm.Model(coords={"when": coords}):
+        unrecognised()
+        sample(**options)
+    assert [call["nuts_sampler"] for call in calls] == [sampler]
+
+
+def test_a_random_deterministic_or_an_old_nutpie_leave_the_model_to_pymc(calls, monkeypatch):
+    with pm.Model():
+        unrecognised()
+        pm.Deterministic("noise", pm.Normal.dist())
+        sample()
+        sample(var_names=["R"])
+        monkeypatch.setattr("nutpie.__version__", "0.9.1")
+        monkeypatch.setattr(_compat, "version", lambda name: "0.9.1")
+        sample(var_names=["R"], nuts={"adaptation": "low_rank"})
+    assert [call["nuts_sampler"] for call in calls] == ["pymc", "nutpie", "pymc"]
+    assert "nuts" not in calls[-1]
+
+
+def test_pymc_takes_over_where_a_nutpie_that_nobody_asked_for_fails(calls, monkeypatch):
+    def failing(**given):
+        calls.append(given["nuts_sampler"])
+        if given["nuts_sampler"] == "nutpie":
+            raise NotImplementedError("no such op")
+
+    monkeypatch.setattr(pm, "sample", wraps(pm.sample)(failing))
+    with pm.Model():
+        unrecognised()
+        sample()
+        with pytest.raises(NotImplementedError):
+            sample(nuts_sampler="nutpie")
+    assert calls == ["nutpie", "pymc", "nutpie"]
+
+
+def test_each_sampler_gets_only_its_own_options(calls):
+    options = {"adaptation": "low_rank", "maxdepth": 5}
+    with pm.Model():
+        with_a_curve(20)
+        sample(nuts=options, metropolis={"scaling": 2})
+    with pm.Model():
+        unrecognised()
+        sample(target_accept=0.9, nuts_sampler_kwargs=options)
+    with pm.Model():
+        with_a_label()
+        sample(binary_gibbs_metropolis={"transit_p": 0.7}, nuts=options)
+    beside, whole, discrete = calls
+    assert beside["nuts"] == {"max_treedepth": 5} and "metropolis" not in beside
+    assert whole["nuts"]["target_accept"] == 0.9
+    assert whole["nuts" if PYMC_6 else "nuts_sampler_kwargs"].items() >= options.items()
+    assert ("nuts_sampler_kwargs" in whole) != PYMC_6
+    assert discrete["binary_gibbs_metropolis"] and "nuts" not in discrete
+
+
+@pytest.mark.compiled
+@pytest.mark.filterwarnings("error:.*ignored by the nutpie")
+def test_nutpie_returns_the_variables_and_labels_that_pymc_would():
+    labels = {"coords": {"day": DATES}, "dims": {"x": ["day"]}, "log_prior": True}
+    with pm.Model():
+        pm.HalfNormal("x", shape=3)
+        idata = sample(nuts_sampler="nutpie", idata_kwargs=labels, discard_tuned_samples=False)
+    assert idata.posterior.attrs["inference_library"] == "nutpie"
+    assert idata.log_prior["x"].shape == (2, 40, 3)
+    for group in (idata.posterior, idata.warmup_posterior):
+        assert set(group.data_vars) == {"x"} and set(group.dims) == {"chain", "draw", "day"}
+        assert np.array_equal(group["day"], DATES)
+
+
+@pytest.mark.filterwarnings("ignore:Passing `log_likelihood`")
+@pytest.mark.parametrize(
+    "idata_kwargs",
+    [
+        {"coords": {"a": DATES, "row": [*"pqrs"]}, "log_likelihood": True, "save_warmup": None},
+        {"coords": {"draw": [10, 20, 30], "chain": ["one", "two"]}},
+    ],
+)
+def test_its_own_loop_takes_idata_kwargs_as_pymcs_does(idata_kwargs):
+    with plain():
+        ours, pymcs = (
+            _compat.groups_of(sample(3, tune=2, idata_kwargs=idata_kwargs, callback=call))
+            for call in (None, lambda **_: None)
+        )
+    assert ours.keys() == pymcs.keys()
+    for name, group in ours.items():
+        xr.testing.assert_allclose(group, pymcs[name], rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("loop", [{}, {"keep_warning_stat": True}])
+def test_quiet_is_quiet(caplog, capfd, monkeypatch, loop):
+    monkeypatch.setattr("pymc_corrmh.chains.stalls.RARELY", 2.0)
+    options = {"progressbar": True, "compute_convergence_checks": True} | loop
+    with plain(), caplog.at_level(logging.INFO, "pymc"):
+        sample(100, quiet=True, **options)
+        assert not caplog.messages and not any(capfd.readouterr())
+        sample(100, **options)
+    assert "hardly moved" in caplog.text

@@ -1,0 +1,72 @@
+"""Messages name what is at fault, and advise only what the caller can do."""
+
+import logging
+
+import numba
+import numpy as np
+import pymc as pm
+import pytest
+from chains import sample as pymc_sample
+from oracles import Y
+from test_sample import plain, sample
+
+from pymc_corrmh import CholRowMetropolis, UniformCorrelation
+from pymc_corrmh.chains import compiling
+from pymc_corrmh.plan.normal.block import InformedBlock
+
+RUNS = {
+    "own loop": lambda: sample(100, chains=1),
+    "PyMC's loop": lambda: sample(100, chains=1, keep_warning_stat=True),
+    "step": lambda: pymc_sample(100, 30, chains=1, step=CholRowMetropolis()),
+}
+
+
+def spoil(monkeypatch, name, change):
+    """Have the move store `change(before)` as the new value of a variable, once it is planned."""
+    store = InformedBlock.store
+
+    def spoilt(block, position, point):
+        before = point[name]
+        store(block, position, point)
+        point[name] = change(before)
+
+    monkeypatch.setattr(InformedBlock, "store", spoilt)
+
+
+@pytest.mark.parametrize("run", RUNS)
+def test_the_slow_variable_is_named(monkeypatch, caplog, run):
+    spoil(monkeypatch, "mu", lambda before: before + 1e-4)
+    with plain():
+        RUNS[run]()
+    [text] = [text for text in caplog.messages if "slowly" in text]
+    assert text.startswith("'mu' mixes very slowly: ") and "'R'" not in text
+    assert ("pymc_corrmh.sample()" in text) == ("`sweeps`" in text) == (run == "step")
+
+
+@pytest.mark.parametrize("run", RUNS)
+def test_draws_outside_the_support_are_reported(monkeypatch, caplog, run):
+    with pm.Model():
+        mu = pm.Uniform("mu", -5, 5, shape=3, default_transform=None)
+        pm.MvNormal("y", mu, UniformCorrelation("R", n=3), observed=Y)
+        RUNS[run]()
+        assert "not from the posterior" not in caplog.text
+        spoil(monkeypatch, "mu", lambda before: np.full(3, 6.0))
+        RUNS[run]()
+    assert caplog.text.count("The logp of 'mu' is -inf at a draw after tuning") == 1
+
+
+def test_the_first_kernel_that_is_compiled_is_announced(monkeypatch, caplog):
+    def first_call(module):
+        def kernel():
+            return 1
+
+        kernel.__module__ = module
+        numba.njit(kernel)()
+
+    monkeypatch.setattr(compiling._Notice, "is_given", False)
+    with caplog.at_level(logging.INFO, compiling.logger.name), compiling.announced():
+        first_call(__name__)
+        assert not caplog.messages
+        first_call("pymc_corrmh.moves.base")
+        first_call("pymc_corrmh.moves.base")
+    assert caplog.text.count("is compiling its kernels") == 1
