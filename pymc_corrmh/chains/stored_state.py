@@ -15,8 +15,8 @@ from pymc_corrmh.chains.chain import Chain
 from pymc_corrmh.moves.general.sampler import GeneralState
 from pymc_corrmh.moves.multilevel.sampler import EffectsState
 from pymc_corrmh.moves.normal.sampler import InformedState
+from pymc_corrmh.moves.regression.sampler import RegressionState
 from pymc_corrmh.plan.normal.corrected import CorrectedState
-from pymc_corrmh.plan.regression.block import RegressionState
 from pymc_corrmh.plan.regression.hyperparameters import HyperparameterState
 
 VERSION = 3

@@ -113,6 +113,10 @@ class InformedBlock(Block):
         inputs = [factors, scales, means, own]
         return reader.log_density(list(dict.fromkeys(terms)), inputs, given, extra)
 
+    @property
+    def sampler(self) -> InformedSampler:
+        return self._sampler
+
     def new_state(self) -> InformedState:
         return self._sampler.new_state()
 

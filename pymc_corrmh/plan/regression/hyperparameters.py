@@ -90,13 +90,13 @@ class _Hyperparameter:
         evaluate(*(graph := self.load(point)))
         if not (carries and self.regression and np.isfinite(graph.result[CONDITIONAL])):
             return graph.result[CONDITIONAL]
-        position = self.regression.load(point)
-        x, table = position.coefficients.values[self.places], position.coefficients.prior.table
+        problem = self.regression.load(point).problem
+        x, table = problem.coefficients.values[self.places], problem.coefficients.prior.table
         if np.any((x <= table[self.places, LOWER]) | (x >= table[self.places, UPPER])):
             return -np.inf
         centres, sds = graph.result[CENTRES:].reshape(2, -1)
         log_prior = -np.sum(0.5 * ((x - centres) / sds) ** 2 + np.log(sds))
-        return graph.result[PRIOR] + log_prior + self.regression.log_likelihood(position)
+        return graph.result[PRIOR] + log_prior + problem.log_likelihood()
 
 
 def _centre_and_sd(reader: ModelReader, normal: Variable) -> list[Variable]:
@@ -155,8 +155,8 @@ def _coefficients_of(
     rng: np.random.Generator, block: RegressionBlock, point: Point
 ) -> tuple[hyperparameters.Carried, list]:
     """The block's coefficients with their likelihood, and the codecs that write them."""
-    position = block.load(point)
-    values, prior, _ = position.coefficients
-    parts = tuple(map(hyperparameters.Quadratic.of, block.completed_likelihoods(rng, position)))
+    problem, _, codecs = block.load(point)
+    values, prior, _ = problem.coefficients
+    parts = tuple(map(hyperparameters.Quadratic.of, problem.completed_likelihoods(rng)))
     carried = hyperparameters.Carried(values, np.zeros(0, int), prior.table, values.copy(), parts)
-    return carried, position.codecs
+    return carried, codecs
