@@ -31,7 +31,7 @@ def _lean(
 
 
 def variance_sampler(log_density: Callable[[float, tuple], float]) -> Callable[..., float]:
-    """Compile a reversible update for `log_density(log of a factor on a variance, arguments)`.
+    """Compile a reversible update for `log_density(log of a multiplier of a variance, arguments)`.
 
     The density should be roughly that of `rows` normal residuals whose standardised squares now sum
     to `misfit`. The update returns that log, with an autocorrelation of about -`overrelaxation`.
@@ -69,7 +69,7 @@ def variance_sampler(log_density: Callable[[float, tuple], float]) -> Callable[.
 def inverse_root_sampler(log_density: Callable[[float, tuple], float]) -> Callable[..., float]:
     """As `variance_sampler`, for a number whose inverse square root is nearly normal.
 
-    Its peak is sought from `anchor`: the log of the factor that leads to some value which is the
+    Its peak is sought from `anchor`: the log of the multiplier that leads to some value which is the
     same wherever the chain stands.
     """
     draw_by_slice = slice_sampler(log_density)

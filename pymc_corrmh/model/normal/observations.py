@@ -20,7 +20,7 @@ Use = tuple[FreeVectors, Variable] | None
 def strata_of(
     reader: ModelReader, term: GaussianTerm, scale: Use, mean: Use, nu_moves: bool
 ) -> Cached[list[Stratum]]:
-    """If `nu_moves`, the caller fills in nu."""
+    """The term's strata at any point. If `nu_moves`, the caller fills in nu."""
     nugget = term.covariance.nugget
     graphs = [
         term.value,

@@ -73,6 +73,7 @@ class _Finder:
         self.free_scales = False
 
     def candidates(self, role: str) -> list[VectorParameter]:
+        """The free variables that can move as the terms' "scale" or "mean", which `role` says."""
         uses: dict[Variable, dict[GaussianTerm, Variable]] = {}
         for term in self.terms:
             if (traced := self.trace(getattr(term, role))) is not None:
@@ -98,6 +99,7 @@ class _Finder:
     def admit(
         self, rv: Variable, role: str, positions: dict[GaussianTerm, Variable]
     ) -> VectorParameter:
+        """Divide the variable into vectors, or raise the Obstacle to moving it."""
         reader = self.reader
         if not rv.dtype.startswith("float"):
             raise Obstacle("it is discrete")
@@ -173,6 +175,7 @@ class FreeNu(NamedTuple):
 def find_free_nus(
     reader: ModelReader, terms: Sequence[GaussianTerm], allowed: Collection[Variable]
 ) -> list[FreeNu]:
+    """The `allowed` scalars that are the nu of some of `terms`, and that nothing else reads."""
     found = []
     for rv in reader.free_variables_in([term.nu for term in terms if term.nu is not None]):
         users = [t for t in terms if rv in reader.free_variables_in([*t.parts.values()])]

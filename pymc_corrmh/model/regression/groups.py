@@ -24,7 +24,7 @@ def find_regressions(
     allowed: Collection[Variable],
     takes_all: bool,
 ) -> tuple[list[Regression], dict[CorrelationVariable, Obstacle]]:
-    """Those that gain on the exact `readings`, and the obstacles to others."""
+    """The regressions that move more than the exact `readings` do, and the obstacles to others."""
     if not takes_all:
         covered = {term.rv for reading in readings for term in reading.terms}
         allowed = [rv for rv in allowed if not _would_slow_nuts(reader, rv, covered)]
@@ -47,6 +47,7 @@ def find_regressions(
 def _regression_that_gains(
     reader: ModelReader, readings: Sequence[NormalData], allowed: Collection[Variable]
 ) -> Regression | Obstacle | None:
+    """The regression, its obstacle, or None if it would move no more than the informed move."""
     if not any(_has_more_to_move(reader, reading, allowed) for reading in readings):
         return None
     try:
@@ -105,6 +106,7 @@ def _in_residuals(reader: ModelReader, reading: NormalData) -> set[Variable]:
 def _has_more_to_move(
     reader: ModelReader, reading: NormalData, allowed: Collection[Variable]
 ) -> bool:
+    """Whether its values or means read an `allowed` variable that is no plain mean."""
     means = {mean.rv for mean in reading.parameters.means}
     return any(rv in allowed for rv in _in_residuals(reader, reading) - means)
 

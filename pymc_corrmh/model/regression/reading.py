@@ -87,7 +87,7 @@ def read_regression(
     allowed: Collection[Variable],
     covariance_moves: bool = True,
 ) -> Regression:
-    """The terms of `readings` must be exact."""
+    """Read the exact terms of `readings` as one regression, or raise an Obstacle."""
     algebra, model = _MeanAlgebra(reader), reader.model
     pairs = [(reading, term) for reading in readings for term in reading.terms]
     own_terms = {term.rv for _, term in pairs}
@@ -220,6 +220,7 @@ def _designs(
     coefficients: np.ndarray,
     cells: np.ndarray,
 ) -> list[Design]:
+    """Split a term's rows by their matrix, and find the predictors and missing cells of each."""
     n, batch = reading.variable.n, value.shape[:-1]
     y = (value.offset - mean.offset).reshape(-1, n)
     unknown = _columns(value, cells).tocoo()

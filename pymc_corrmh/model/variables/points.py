@@ -8,7 +8,7 @@ from pytensor.graph.basic import Variable
 from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
 
-# Each failed try shrinks the spread by this factor.
+# Each failed try shrinks the spread by this much.
 SHRINK = 0.1
 TRIES = 5
 

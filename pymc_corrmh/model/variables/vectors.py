@@ -29,6 +29,7 @@ def is_tabulated(reader: ModelReader, rv: Variable, moved: Collection[Variable])
 
 
 def has_fixed_bounds(reader: ModelReader, rv: Variable, moved: Collection[Variable]) -> bool:
+    """Whether its transform only bounds each entry, by bounds that `moved` do not change."""
     try:
         return not any(other in moved for other in reader.free_variables_in(bounds(reader, rv)))
     except Obstacle:

@@ -83,6 +83,7 @@ class GeneralSampler:
         return Report(accepted / self.sweeps, sigma)
 
     def _draws_afresh(self, rng: np.random.Generator, state: GeneralState) -> bool:
+        """Whether the next sweep after tuning is one of independent proposals."""
         if self.proposal == "auto":
             return bool(state.lead > 0) and rng.random() > PERTURB_SHARE
         return self.proposal == "independent"

@@ -196,7 +196,7 @@ def _move_coefficients(
 
 @inlined
 def _log_stretch_density(log_stretch: float, arguments: tuple) -> float:
-    """The density of the log of a factor on the residual variance of row k."""
+    """The density of the log of a multiplier of the residual variance of row k."""
     k, chol, priors, eta, work, power, misfit = arguments
     stretch = math.exp(log_stretch)
     log_tilt = _log_tilt(k, priors, eta, work, NEW_VARIANCE, chol, stretch)

@@ -186,7 +186,7 @@ class InformedSampler:
             for s in problem.strata
             if s.matrix in heavy
         }
-        # Nu and the common factor of the scales hold each other back, so they take turns.
+        # Nu and the common multiplier of the scales hold each other back, so they take turns.
         for _ in range(2 if problem.tails else 1):
             for matrix in sorted(heavy) if self.free_scales else ():
                 strata = [stratum for stratum in distances if stratum.matrix == matrix]
@@ -209,6 +209,7 @@ class InformedSampler:
         arriving: bool,
         overrelaxation: float,
     ) -> None:
+        """Update one mean vector: as a whole, and entry by entry unless that draw is exact."""
         means = problem.means
         chols, centres = np.empty((len(strata), self.n, self.n)), np.empty((len(strata), self.n))
         for c, (stratum, summary) in enumerate(strata):
@@ -231,7 +232,7 @@ class InformedSampler:
         matrix: int,
         strata: Sequence[tuple[Stratum, Summary]],
     ) -> tuple[np.ndarray | float, np.ndarray | float]:
-        """Return the acceptance and the step size of the main move."""
+        """Update a matrix and its free scales. Return the acceptance and step of the main move."""
         root = scatter_root(strata, problem.means.values, self.n)
         if not math.isfinite(root[-1, -1]):
             return 0.0, math.nan
@@ -341,7 +342,7 @@ def _stretch(
     strata: Sequence[Stratum],
     distances: Sequence[np.ndarray],
 ) -> float:
-    """Move the common factor of the scales that `strata` share; return it."""
+    """Move the common multiplier of the scales that `strata` share; return it."""
     matrix = strata[0].matrix
     pairs = list(zip(strata, distances, strict=True))
     move = partial(

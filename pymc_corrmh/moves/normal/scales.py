@@ -82,9 +82,9 @@ def move_together(
     distances: np.ndarray,
     nu: np.ndarray,
 ) -> None:
-    """Stretch all scales by one factor, with the Student-t weights integrated out.
+    """Stretch all scales by one multiplier, with the Student-t weights integrated out.
 
-    Given the weights, that factor hardly moves. `distances` and `nu` belong to the Student-t
+    Given the weights, that multiplier hardly moves. `distances` and `nu` belong to the Student-t
     observations, and `normal_distance` is the sum over the others.
     """
     arguments = (scales, priors, rows, normal_distance, distances, nu)

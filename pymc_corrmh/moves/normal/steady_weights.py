@@ -1,4 +1,4 @@
-"""What precedes a steady sweep on Student-t data: nu, the scales' common factor, the weights."""
+"""What precedes a steady sweep on Student-t data: nu, a multiplier of all scales, the weights."""
 
 import math
 from collections.abc import Sequence
@@ -44,7 +44,7 @@ def reweigh(
 
 @kernel
 def _log_density(log_stretch: float, nu: float, arguments: tuple) -> float:
-    """Of the log of a factor on all scales, with the weights integrated out."""
+    """Of the log of a multiplier of all scales, with the weights integrated out."""
     scales, priors, distances = arguments[:3]
     n, stretch = scales.size, math.exp(log_stretch)
     total = n * (1.0 - distances.size) * log_stretch
@@ -60,7 +60,7 @@ def _log_stretch_density(log_stretch: float, arguments: tuple) -> float:
 
 @inlined
 def _ridge(n: int, old_nu: float, nu: float) -> float:
-    """The log of the factor on the scales that makes them orthogonal to nu (Cox and Reid 1987)."""
+    """The log of the multiplier of the scales that makes them orthogonal to nu (Cox and Reid 1987)."""
     return (math.log1p(n / old_nu) - math.log1p(n / nu)) / n
 
 

@@ -109,6 +109,7 @@ class Vectors(NamedTuple):
             self.table[..., priors.PRECISION] = precision
 
     def _local_shape(self, steps: np.ndarray, logarithmic: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The slope and minus the second derivative of the true prior along each entry."""
         assert self.log_density is not None
         here = float(self.log_density())
         sides = np.empty((2, *self.values.shape))

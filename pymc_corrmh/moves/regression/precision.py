@@ -51,6 +51,7 @@ class Precision:
         return total
 
     def solve(self, b: np.ndarray) -> np.ndarray:
+        """The inverse of this matrix, times `b`."""
         approximate, is_exact = self._approximate_inverse
         if is_exact:
             return approximate(b)
@@ -63,6 +64,7 @@ class Precision:
 
     @cached_property
     def _approximate_inverse(self) -> tuple[Callable[[np.ndarray], np.ndarray], bool]:
+        """A function that multiplies by nearly the inverse, and whether it does so exactly."""
         places = self._places() if self._size > TINY else None
         if places is not None:
             by_predictor, by_equation, is_exact = _outer_fit(self._prior[places])
@@ -136,6 +138,7 @@ class Precision:
 
     @cached_property
     def _upper(self) -> np.ndarray:
+        """The upper Cholesky factor."""
         upper, failed = scipy.linalg.lapack.dpotrf(self.dense)
         if not failed and np.all(upper.diagonal() ** 2 > 1e-9 * self.dense.diagonal()):
             return upper

@@ -228,6 +228,7 @@ class InformedBlock(Block):
 def _use(
     term: GaussianTerm, parameters: Sequence[VectorParameter], free: Sequence[FreeVectors]
 ) -> Use:
+    """The one of `free` that the term uses, with the positions of its entries there."""
     for parameter, vectors in zip(parameters, free, strict=True):
         if term in parameter.positions:
             return vectors, parameter.positions[term]

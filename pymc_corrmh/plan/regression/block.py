@@ -130,6 +130,7 @@ class RegressionBlock(Block):
 
 
 def _part(reader: ModelReader, regression: Regression, design: Design) -> _Part:
+    """Compress the rows of a design, and find what they take from the point."""
     reading, term = design.reading, design.term
     equations = Equations(
         design.x,
@@ -155,5 +156,6 @@ def _part(reader: ModelReader, regression: Regression, design: Design) -> _Part:
 def _scales_and_nu(
     shape: tuple[int, ...], first: int, rows: np.ndarray, scale: np.ndarray, nu: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The scales of the row `first` of a term of this `shape`, and the nu of each of `rows`."""
     units = np.broadcast_to(scale, shape)[np.unravel_index(first, shape[:-1])]
     return units.astype(float), np.broadcast_to(nu, shape[:-1]).flat[rows].astype(float)
