@@ -69,7 +69,7 @@ def variance_sampler(log_density: Callable[[float, tuple], float]) -> Callable[.
 def inverse_root_sampler(log_density: Callable[[float, tuple], float]) -> Callable[..., float]:
     """As `variance_sampler`, for a number whose inverse square root is nearly normal.
 
-    Its peak is sought from `anchor`: the log of the multiplier that leads to some value which is the
+    Its peak is sought from `anchor`: the log multiplier that leads to some value which is the
     same wherever the chain stands.
     """
     draw_by_slice = slice_sampler(log_density)

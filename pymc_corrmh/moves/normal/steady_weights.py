@@ -60,7 +60,7 @@ def _log_stretch_density(log_stretch: float, arguments: tuple) -> float:
 
 @inlined
 def _ridge(n: int, old_nu: float, nu: float) -> float:
-    """The log of the multiplier of the scales that makes them orthogonal to nu (Cox and Reid 1987)."""
+    """The log multiplier that makes the scales orthogonal to nu (Cox and Reid 1987)."""
     return (math.log1p(n / old_nu) - math.log1p(n / nu)) / n
 
 
