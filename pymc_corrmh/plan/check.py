@@ -31,14 +31,17 @@ class SelfCheck:
         self.base_points = [valid[-1] for valid, _ in trials if valid]
 
     def _trials(self, point: Point, rvs: Sequence[Variable]) -> tuple[list[Trial], list[Point]]:
-        """Random points that differ in `rvs`: the valid ones, with their terms, and the others."""
+        """Random points that differ in `rvs`: the valid ones, and those that a prior rules out.
+
+        A likelihood that is not finite may only have overflowed, so it counts for neither.
+        """
         valid, invalid = [], []
 
         def is_valid(trial: Point) -> bool:
             logps = term_logps(self._reader, trial)
             if finite := bool(np.isfinite(sum(logps.values()))):
                 valid.append((trial, logps))
-            else:
+            elif np.isfinite([logps[rv] for rv in self._reader.model.observed_RVs]).all():
                 invalid.append(trial)
             return finite
 

@@ -4,6 +4,8 @@ import logging
 import pickle
 import tracemalloc
 
+import edges
+import larger
 import numpy as np
 import pymc as pm
 import pytensor
@@ -186,6 +188,12 @@ def test_with_no_argument_many_coefficients_under_a_dear_prior_are_left_to_pymc(
         pm.MvNormal("y", level.T, chol=lkj_chol(), observed=ROWS)
         assert [rv.name for rv in CholRowMetropolis()._plan.left_out] == ["level"]
         assert moved(CholRowMetropolis(model.free_RVs)) == {"level", "C"}
+
+
+def test_with_no_argument_a_table_that_other_data_read_is_left_to_pymc():
+    with larger.model_of(edges.measured_twice):
+        step = CholRowMetropolis()
+        assert moved(step) == {"cov"} and [rv.name for rv in step._plan.left_out] == ["z"]
 
 
 def test_a_latent_term_that_other_data_read_keeps_its_matrix_apart():

@@ -64,12 +64,13 @@ class _Hyperparameter:
         self.value = value = reader.model.rvs_to_values[rv]
         self.shape, self.size = reader.start[value.name].shape, reader.start[value.name].size
         logps = [reader.logps[term].sum() for term in (rv, *self.readers)]
-        self.regression, self.places, centres, sds = None, np.zeros(0, int), [], []
+        self.regression, self.places, parameters = None, np.zeros(0, int), list[list[Variable]]()
         for block in (b for b in blocks if isinstance(b, RegressionBlock) and self.readers):
             if set(self.readers) <= set(block.coefficients.normal):
                 self.regression, free = block, block.coefficients
                 self.places = np.r_[*(free.places[child] for child in self.readers)]
-                centres, sds = zip(*(_centre_and_sd(reader, x) for x in self.readers), strict=True)
+                parameters = [_centre_and_sd(reader, child) for child in self.readers]
+        centres, sds = ([pair[i] for pair in parameters] for i in (0, 1))
         result = pt.concatenate([pt.stack([pt.add(0.0, *logps), logps[0]]), *centres, *sds])
         x = pt.vector(dtype="float64", shape=(self.size,))
         given = value.type.filter_variable(x.reshape(self.shape).astype(value.dtype))
@@ -123,7 +124,7 @@ class HyperparameterBlock(PointBlock):
     ) -> list[Outcome]:
         rate = 1.0 / (2.0 + 0.2 * state.draws_tuned) if tuning else 0.0
         # A regression's likelihood is found once for a run of variables that carry coefficients.
-        block, carried, codecs = None, None, []
+        block, carried, codecs = None, None, list[object]()
         for part, widths in zip(self._parts, state.widths, strict=True):
             graph = part.load(position)
             hyperparameters.move(rng, graph, widths[0], rate)
