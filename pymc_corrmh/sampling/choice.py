@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import pymc as pm
 
+from pymc_corrmh.model.graph.obstacles import op_name
 from pymc_corrmh.plan.block import Block
 from pymc_corrmh.plan.general.block import GeneralBlock
 from pymc_corrmh.plan.multilevel.block import EffectsBlock
@@ -53,6 +54,9 @@ def choose(plan: Plan | str, arguments: dict[str, Any]) -> Choice:
         why = f": {slow[0].obstacle}" if slow[0].obstacle else ""
         return Choice(sampler, f"no fast move applies to {slow[0].rvs[0].name}{why}", every)
     rv, reason = next(iter(plan.left_out.items()))
+    readers = [x for x in plan.reader.terms_reading(rv) if x in plan.reader.rvs][:3]
+    if readers:
+        reason += f" (it enters {', '.join(f'the {op_name(x)} {x.name!r}' for x in readers)})"
     may_share = arguments.get("nuts_sampler", "pymc") == "pymc"
     if may_share and any(_is_large(block, sampler) for block in plan.blocks):
         why = f"{beside}, because our moves gain most at this size, but {reason}"

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from pymc_corrmh.model.covariance.hints import factor_used_as_matrix
 from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.model.variables.correlation import UnreadableTransform, is_correlation
 from pymc_corrmh.plan.block import Options
+from pymc_corrmh.plan.check import SelfCheck
 from pymc_corrmh.plan.planner import Plan, logger, make_plan
 from pymc_corrmh.sampling import choice, hand_over, recording, results, starts
 from pymc_corrmh.sampling.arguments import checked, for_steps, needs_each_draw
@@ -76,8 +77,12 @@ def _sample(arguments: dict[str, Any]) -> Any:
         rngs = _compat.get_random_generator(arguments.get("random_seed")).spawn(arguments["chains"])
         seeds = [int(rng.integers(2**30)) for rng in rngs]
         points = starts.initial_points(model, initvals, seeds)
-        plan = _plan(model, points[0], compile_kwargs, options)
+        plan = _plan(model, points[0], compile_kwargs, options, check=False)
     sampler, reason, steps = choice.choose(plan, arguments)
+    # The self-check takes time, and is needless for a model that is handed over.
+    if sampler is None and isinstance(plan, Plan) and not _passes_self_check(plan):
+        plan = _plan(model, points[0], compile_kwargs, options, check=True)
+        sampler, reason, steps = choice.choose(plan, arguments)
     if sampler is not None or not isinstance(plan, Plan):
         name = "PyMC's own steps" if sampler == "pymc" else sampler
         logger.info("pymc_corrmh.sample: the whole model goes to %s, because %s.", name, reason)
@@ -112,19 +117,27 @@ def _sample(arguments: dict[str, Any]) -> Any:
 
 
 def _plan(
-    model: pm.Model, start: Point, compile_kwargs: dict[str, Any], options: Options
+    model: pm.Model, start: Point, compile_kwargs: dict[str, Any], options: Options, check: bool
 ) -> Plan | str:
     """The plan, or why there is none."""
     reader = ModelReader(model, start, compile_kwargs)
     rvs = [rv for rv in reader.model.free_RVs if is_correlation(rv)]
     try:
-        plan = make_plan(reader, rvs, None, options)
+        plan = make_plan(reader, rvs, None, options, check)
     except UnreadableTransform:
         return "a correlation variable has a transform of its own"
-    for variable in plan.matrices:
+    for variable in () if check else plan.matrices:
         if hint := factor_used_as_matrix(reader, variable):
             logger.warning("pymc_corrmh.sample: %s", hint)
     return plan
+
+
+def _passes_self_check(plan: Plan) -> bool:
+    with suppress(Exception), plan.reader.interpreting():
+        passes = all(map(SelfCheck(plan.reader, plan.matrices).passes, plan.blocks))
+        plan.reader.finish_reading()
+        return passes
+    return False
 
 
 def _in_own_loop(job: Job, arguments: dict[str, Any]) -> Any:

@@ -13,6 +13,7 @@ from test_sample import plain, sample
 from pymc_corrmh import CholRowMetropolis, UniformCorrelation
 from pymc_corrmh.chains import compiling
 from pymc_corrmh.plan.normal.block import InformedBlock
+from pymc_corrmh.sampling import hand_over
 
 RUNS = {
     "own loop": lambda: sample(100, chains=1),
@@ -70,3 +71,12 @@ def test_the_first_kernel_that_is_compiled_is_announced(monkeypatch, caplog):
         first_call("pymc_corrmh.moves.base")
         first_call("pymc_corrmh.moves.base")
     assert caplog.text.count("is compiling its kernels") == 1
+
+
+def test_a_block_that_fails_the_self_check_does_not_run(monkeypatch, caplog):
+    density = InformedBlock.log_density
+    monkeypatch.setattr(InformedBlock, "log_density", lambda *given: 2 * density(*given))
+    monkeypatch.setattr(hand_over, "sample_whole_model", lambda arguments, sampler: sampler)
+    with plain():
+        assert sample() == "nutpie"
+    assert "failed a check against the model's logp" in caplog.text

@@ -408,7 +408,7 @@ def in_units_of_the_errors(collinearity):
     [
         (no_matrix, {}, "nutpie", "no free correlation variable"),
         (unrecognised, {"target_accept": 0.9}, "nutpie", "no fast move applies to R"),
-        (unrecognised, {"callback": print}, "pymc", "no fast move applies to R"),
+        (unrecognised, {"callback": print}, "pymc", "but a Laplace"),
         (unrecognised, {"nuts_sampler": "numpyro"}, "numpyro", "no fast move applies to R"),
         (
             with_a_label,
@@ -417,6 +417,7 @@ def in_units_of_the_errors(collinearity):
             "NUTS cannot take the whole model",
         ),
         (with_a_curve, {}, "nutpie", "cannot take rate"),
+        (with_a_curve, {}, "nutpie", "it enters the MvNormal 'y'"),
         (with_a_wandering_mean, {}, "nutpie", "faster at this size"),
         (lambda: in_units_of_the_errors(0), {}, "nutpie", "faster at this size"),
         (lambda: in_units_of_the_errors(50), {"callback": print}, None, "L, sd; draws of B given"),

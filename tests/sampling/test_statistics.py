@@ -57,7 +57,7 @@ def test_a_block_that_replaces_nuts_gives_its_statistics(monkeypatch, loop, know
 
         monkeypatch.setattr(InformedBlock, "advance", hamiltonian)
         monkeypatch.setattr(InformedBlock, "replaces_nuts", True)
-        monkeypatch.setattr(entry, "make_plan", lambda *a: asked.append(a[-1]) or plan(*a))
+        monkeypatch.setattr(entry, "make_plan", lambda *a: asked.append(a[3]) or plan(*a))
         options = {"target_accept": 0.95, "nuts": {"max_treedepth": 4}}
         idata = sample(8, tune=5, idata_kwargs={"include_transformed": True}, **options, **loop)
         monkeypatch.setattr(hand_over, "sample_whole_model", lambda arguments, sampler: sampler)

@@ -17,7 +17,7 @@ from pymc_corrmh._compat import (
 )
 from pymc_corrmh.model.covariance.parser import Covariance, read_covariance
 from pymc_corrmh.model.covariance.quadratic_forms import Law, laws_in_logp
-from pymc_corrmh.model.graph.obstacles import Obstacle
+from pymc_corrmh.model.graph.obstacles import Obstacle, op_name
 from pymc_corrmh.model.graph.ops import moved_input, operation, unwrapped
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
@@ -59,10 +59,11 @@ def read_term(
         laws, exact = laws_in_logp(rv), False
         refusal = f"the Potential {rv.name!r} depends on it"
     else:
+        refusal = f"{rv.name!r} depends on it and is no MvNormal or MvStudentT, but a {op_name(rv)}"
         if any(model.rvs_to_transforms.get(output) is not None for output in rv.owner.outputs):
             if type(rv.owner.op) in PLAIN:
                 raise Obstacle(f"{rv.name!r} depends on it and has a transform")
-            raise Obstacle(f"{rv.name!r} depends on it and is no MvNormal or MvStudentT")
+            raise Obstacle(refusal)
         distribution, value = _distribution_and_value(model, rv)
         plain = type(distribution.owner.op) in PLAIN
         if isinstance(distribution.owner.op, CustomDistRV):
@@ -70,7 +71,6 @@ def read_term(
         else:
             laws = _laws(reader, variable, distribution, value)
             exact = plain or _is_all_in_laws(reader, distribution, laws)
-        refusal = f"{rv.name!r} depends on it and is no MvNormal or MvStudentT"
     laws = [law for law in laws if variable.rv in reader.free_variables_in(law.graphs)]
     if not laws:
         raise Obstacle(refusal)

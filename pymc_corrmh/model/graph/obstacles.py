@@ -3,9 +3,18 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from pytensor.graph.basic import Variable
+
 
 class Obstacle(Exception):
     """Why a move does not apply."""
+
+
+def op_name(x: Variable) -> str:
+    """The distribution or operation that made `x`, about as its user wrote it."""
+    op = x.owner.op
+    inner = getattr(op, "scalar_op", None) or getattr(op, "core_op", op)
+    return type(inner).__name__.strip("_").removesuffix("RV")
 
 
 @contextmanager

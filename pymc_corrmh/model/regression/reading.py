@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pymc_corrmh.model.covariance.parser import FOREIGN
 from pymc_corrmh.model.covariance.terms import PLAIN, GaussianTerm, is_imputed
-from pymc_corrmh.model.graph.obstacles import Obstacle
+from pymc_corrmh.model.graph.obstacles import Obstacle, op_name
 from pymc_corrmh.model.linear.algebra import Algebra, Symbols
 from pymc_corrmh.model.linear.polynomial import MOST_TERMS, Polynomial
 from pymc_corrmh.model.normal.reading import NormalData
@@ -135,11 +135,10 @@ def read_regression(
     if stuck := [rv for rv in latent if rv not in movable]:
         raise Obstacle(f"the value of {stuck[0].name!r} is latent")
     held = [symbols for graph, symbols in free.items() if graph not in movable]
-    if (
-        sum(symbols.numbers.size for symbols in held if symbols.source not in model.free_RVs)
-        > MOST_HELD
-    ):
-        raise Obstacle("its mean is not linear in its variables")
+    curves = [symbols for symbols in held if symbols.source not in model.free_RVs]
+    if sum(symbols.numbers.size for symbols in curves) > MOST_HELD:
+        largest = max(curves, key=lambda symbols: symbols.numbers.size).source
+        raise Obstacle(f"its mean is not linear in its variables, at a {op_name(largest)}")
     coefficients = _numbers([*(free[rv] for rv in movable), *held])
 
     designs = []
