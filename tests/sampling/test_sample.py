@@ -328,6 +328,18 @@ def test_an_error_in_one_chain_ends_the_others(monkeypatch, fail, error, message
     assert not multiprocessing.active_children()
 
 
+def test_the_step_ends_its_draw_before_it_acts_on_ctrl_c(monkeypatch, request):
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
+    went_on = []
+    with plain() as model:
+        step = CholRowMetropolis()
+    at_draw(monkeypatch, 1, lambda: went_on.append(signal.raise_signal(signal.SIGINT)))
+    with pytest.raises(KeyboardInterrupt):
+        step.step(model.initial_point())
+    assert went_on and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
 def at_batch(monkeypatch, number, action):
     draw_many, made = Chain.draw_many, itertools.count(1)
     monkeypatch.setattr(
