@@ -14,8 +14,9 @@ from pymc_corrmh.model.regression.reading import Regression, has_zero_sum, read_
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
 from pymc_corrmh.model.variables.vectors import has_closed_form
 
-# Each coefficient whose prior has no table costs an evaluation of that prior in every draw.
-MOST_UNTABULATED = 100
+# Where PyMC samples a variable anyway, moving it too does not pay if that calls a graph for each of
+# this many entries, or if it has this many for each cell of data, which takes several sweeps.
+MOST_UNTABULATED, LARGEST_SHARE = 100, 0.3
 
 
 def find_regressions(
@@ -26,8 +27,12 @@ def find_regressions(
 ) -> tuple[list[Regression], dict[CorrelationVariable, Obstacle]]:
     """The regressions that move more than the exact `readings` do, and the obstacles to others."""
     if not takes_all:
-        covered = {term.rv for reading in readings for term in reading.terms}
-        allowed = [rv for rv in allowed if not _would_slow_nuts(reader, rv, covered)]
+        terms = [term for reading in readings for term in reading.terms]
+        cells = sum(value.size for value in reader.at_start([term.value for term in terms]))
+        most, covered = min(MOST_UNTABULATED, LARGEST_SHARE * cells), {term.rv for term in terms}
+        allowed = [
+            rv for rv in allowed if _is_exact(reader, rv, covered) or reader.size(rv) <= most
+        ]
     regressions, obstacles = [], dict[CorrelationVariable, Obstacle]()
     groups = _sharing_variables(reader, readings)
     for group in groups:
@@ -84,15 +89,11 @@ def regressions_given_covariance(
     return [regression for regression in found if wanted & {*regression.moved}]
 
 
-def _would_slow_nuts(reader: ModelReader, rv: Variable, covered: Collection[Variable]) -> bool:
-    """Whether it is dear to move a coefficient that PyMC samples anyway.
-
-    It is if the graph must be called for each of many entries: for its prior, or for a term beyond
-    those `covered`.
-    """
+def _is_exact(reader: ModelReader, rv: Variable, covered: Collection[Variable]) -> bool:
+    """Whether a regression on the terms `covered` could move it without calling a graph."""
     is_tabulated = has_closed_form(reader, rv, ()) or has_zero_sum(reader, rv)
-    is_exact = is_tabulated and all(term in covered for term in reader.terms_reading(rv))
-    return not (is_exact or is_imputed(reader, rv)) and reader.size(rv) > MOST_UNTABULATED
+    is_covered = all(term in covered for term in reader.terms_reading(rv))
+    return (is_tabulated and is_covered) or is_imputed(reader, rv)
 
 
 def _has_data(reader: ModelReader, reading: NormalData) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -24,6 +24,8 @@ AMPLE_ROWS = 2.5
 OVERRELAXATION = 1 / 3
 # The weights of Student-t data remember the last draw, which takes back part of it.
 HEAVY_OVERRELAXATION = 0.45
+# So does a latent mean for each cell, which another sampler draws in between.
+LATENT_OVERRELAXATION = 0.8
 
 
 class Problem(NamedTuple):
@@ -73,6 +75,7 @@ class InformedSampler:
     n: int
     free_scales: bool
     sweeps: int
+    overrelaxation: float = field(default=OVERRELAXATION, kw_only=True)
 
     def new_state(self) -> InformedState:
         return InformedState(
@@ -156,7 +159,7 @@ class InformedSampler:
         [stratum], free, means = problem.strata, problem.scales, problem.means
         factor, its_scales, priors = problem.factors[0], free.values[0], free.table[0]
         if stratum.nu is None:
-            summary, overrelaxation = stratum.summary, OVERRELAXATION
+            summary, overrelaxation = stratum.summary, self.overrelaxation
         else:
             overrelaxation, centre = HEAVY_OVERRELAXATION, stratum.mean(means.values)
             summary = reweigh(
@@ -172,7 +175,7 @@ class InformedSampler:
 
     def _overrelaxation(self, state: InformedState) -> float:
         """How far to overrelax. A second sweep would undo it."""
-        return OVERRELAXATION if self.sweeps == 1 and state.sweeps_tuned >= ARRIVAL else 0.0
+        return self.overrelaxation if self.sweeps == 1 and state.sweeps_tuned >= ARRIVAL else 0.0
 
     def _summaries(self, rng: np.random.Generator, problem: Problem) -> list[Summary]:
         """Summarise each stratum. Student-t data are normal given one Gamma weight for each row."""

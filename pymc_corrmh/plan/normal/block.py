@@ -16,7 +16,13 @@ from pymc_corrmh.model.reader import ModelReader, Point, PointFunction, bound
 from pymc_corrmh.model.variables.codecs import Bounded
 from pymc_corrmh.model.variables.vectors import FreeVectors, has_closed_form, own_scale_table
 from pymc_corrmh.moves.base import Report
-from pymc_corrmh.moves.normal.sampler import InformedSampler, InformedState, Problem
+from pymc_corrmh.moves.normal.sampler import (
+    LATENT_OVERRELAXATION,
+    OVERRELAXATION,
+    InformedSampler,
+    InformedState,
+    Problem,
+)
 from pymc_corrmh.moves.normal.strata import Stratum
 from pymc_corrmh.moves.normal.surrogate import Correction, Vectors
 from pymc_corrmh.moves.normal.tails import Tails
@@ -88,13 +94,19 @@ class InformedBlock(Block):
         if latent and rows is None:
             generic = self.load(reader.nudged(reader.start)).problem
             self._ranks = [generic.rank(matrix) for matrix in range(variable.count)]
+        in_means = reader.free_variables_in([term.mean for term in self._strata])
+        unknowns = sum(reader.size(rv) for rv in in_means if rv not in self.rvs)
         if rows is None:
             rows = sum(s.rows for cached in self._strata.values() for s in cached(reader.start))
         self.free_scales = free_scales = bool(scales) or reading.own_scales
         plenty = rows / (variable.count * variable.n)
-        # With few observations for each variable, one sweep leaves the draws dependent.
-        sweeps = sweeps or (1 if plenty > 15 else 2 if plenty > 5 else 3)
-        self._sampler = InformedSampler(variable.count, variable.n, free_scales, sweeps)
+        # With few observations for each variable, one sweep leaves the draws dependent. But a mean
+        # for each cell holds the covariance back more, and only one overrelaxed sweep undoes that.
+        is_held_back = plenty > 5 and 2 * unknowns >= rows * variable.n and reading.exact
+        sweeps = sweeps or (1 if plenty > 15 or is_held_back else 2 if plenty > 5 else 3)
+        lean = LATENT_OVERRELAXATION if is_held_back and not means else OVERRELAXATION
+        given = variable.count, variable.n, free_scales, sweeps
+        self._sampler = InformedSampler(*given, overrelaxation=lean)
         # Regression moves on plenty of data have next to nothing to learn.
         self.tune_steps = 100 if free_scales and exact and reading.exact and plenty > 15 else 300
 
