@@ -44,7 +44,7 @@ class Chain:
         self.waits_left = [MOST_WAITS if block.latent else 0 for block in plan.blocks]
         self.tallies = {v.name: stalls.new_tally(v.count, v.n) for v in plan.matrices}
         self._watches = {
-            v.name: stalls.Watch(v.name, block.obstacle, draws, in_sample)
+            v.name: stalls.Watch(v.name, block.obstacle, draws, in_sample, v.region)
             for block in plan.blocks
             for v in block.matrices
             if v.n > 1

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_corrmh.chains import mixing
+from pymc_corrmh.constraints.region import Region
 from pymc_corrmh.numerics.jit import kernel
 from pymc_corrmh.plan.block import Outcome
 
@@ -38,6 +39,7 @@ class Watch(NamedTuple):
     last_draw: int | None
     in_sample: bool
     """Whether `pymc_corrmh.sample` runs the chain, whose caller has no step method to adjust."""
+    region: Region | None = None
 
 
 def new_tally(count: int, n: int) -> Tally:
@@ -85,7 +87,10 @@ def _about_rows(tally: Tally, outcome: Outcome, watch: Watch) -> str:
     (moves, accept, squared_travel), draws = tally.sums, tally.draws
     crawling = (accept > ALWAYS * draws) & (squared_travel < SHORT_WAY**2)
     crawling &= outcome.report.sigma[-len(moves) :] < SHORT_WAY
-    if not (stalled := crawling | (moves < RARELY * draws)).any():
+    stalled = crawling | (moves < RARELY * draws)
+    if watch.region is not None:  # A row with no free entry need not move.
+        stalled &= np.tril(~watch.region.is_known).any(axis=1)[1:]
+    if not stalled.any():
         return ""
     rows = ", ".join(str(k + 1) for k in np.flatnonzero(stalled.any(axis=0)))
     change = "raise" if crawling.any() else "lower"

@@ -1,6 +1,8 @@
 """The uniform (LKJ) distribution of a correlation matrix, and of its Cholesky factor."""
 
 from pymc_corrmh.distributions.random_variables import (
+    ConstrainedCholeskyRV,
+    ConstrainedCorrelationRV,
     UniformCorrelation,
     UniformCorrelationCholesky,
     UniformCorrelationCholeskyRV,
@@ -8,6 +10,8 @@ from pymc_corrmh.distributions.random_variables import (
 )
 
 __all__ = [
+    "ConstrainedCholeskyRV",
+    "ConstrainedCorrelationRV",
     "UniformCorrelation",
     "UniformCorrelationCholesky",
     "UniformCorrelationCholeskyRV",

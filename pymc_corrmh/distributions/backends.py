@@ -34,13 +34,15 @@ def _as_whole_batch(fgraph: Any, node: Apply) -> list[Variable]:
 
     op, (rng, size, _, eta) = node.op, node.inputs
     size = eta.shape if rv_size_is_none(size) else size
-    batch_draw = BatchDraw(op.n, op.cholesky, op.dtype, eta.ndim, op.inplace)
+    batch_draw = BatchDraw(op.n, op.cholesky, op.dtype, eta.ndim, op.inplace, op.region)
     return Apply(batch_draw, [rng, size, eta], [out.type() for out in node.outputs]).outputs
 
 
-def _as_normals_and_gammas(fgraph: Any, node: Apply) -> list[Variable]:
+def _as_normals_and_gammas(fgraph: Any, node: Apply) -> list[Variable] | None:
     """JAX cannot call our generator, so state the same construction as a graph."""
     op, (rng, size, _, eta) = node.op, node.inputs
+    if op.region is not None:  # It has no such construction, and JAX refuses the op.
+        return None
     n, rv = op.n, node.outputs[1]
     batch = rv.type.shape[:-2]
     if None in batch:

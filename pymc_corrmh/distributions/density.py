@@ -1,4 +1,4 @@
-"""The normalised LKJ log density, as a PyTensor graph."""
+"""The LKJ log density, as a PyTensor graph."""
 
 import numpy as np
 import pytensor.tensor as pt
@@ -6,7 +6,8 @@ from pymc.distributions.dist_math import check_parameters
 from pytensor.tensor import TensorVariable
 
 from pymc_corrmh.checks.matrices import rounding_tolerance
-from pymc_corrmh.transforms import unconstrained_source
+from pymc_corrmh.constraints.region import Region
+from pymc_corrmh.transforms import PartialCorrelationTransform, unconstrained_source
 
 
 def log_density(
@@ -14,7 +15,7 @@ def log_density(
 ) -> TensorVariable:
     """The density of the strictly lower entries of a matrix, or of a factor if `cholesky`."""
     source = unconstrained_source(value)
-    if source is not None:
+    if source is not None and isinstance(source[0], PartialCorrelationTransform):
         # Valid by construction, and exact even where the matrix rounds to a singular one.
         transform, vector = source
         logp = _from_log_terms(transform.log_shrinkage(vector), transform.rows, n, eta, cholesky)
@@ -25,6 +26,24 @@ def log_density(
         logp = _from_log_terms(log_diagonal, np.arange(n), n, eta, cholesky)
         logp = pt.switch(valid, logp, -np.inf)
     return check_parameters(logp, eta > 0, msg="eta > 0")
+
+
+def constrained_log_density(
+    value: TensorVariable, region: Region, eta: TensorVariable, *, cholesky: bool
+) -> TensorVariable:
+    """The density of the free entries of the matrix, for a factor too, but for its constant."""
+    source, n = unconstrained_source(value), region.n
+    if source is not None and getattr(source[0], "region", None) == region:
+        diagonal = pt.diagonal(source[0].unfolded(source[1])[1], axis1=-2, axis2=-1)
+        valid = diagonal[..., -1] > 0  # Only rounding can take it out of the region.
+    else:
+        value = _as_n_by_n(value, n)
+        diagonal, valid = _factor_diagonal(value, n) if cholesky else _matrix_diagonal(value, n)
+        matrix, tolerance = value @ value.mT if cholesky else value, rounding_tolerance(value.dtype)
+        within = (matrix >= region.lower - tolerance) & (matrix <= region.upper + tolerance)
+        valid &= pt.all(within, axis=(-2, -1))
+    logp = 2 * (eta - 1) * pt.log(pt.switch(valid[..., None], diagonal, 1)).sum(axis=-1)
+    return check_parameters(pt.switch(valid, logp, -np.inf), eta > 0, msg="eta > 0")
 
 
 def _as_n_by_n(value: TensorVariable, n: int) -> TensorVariable:

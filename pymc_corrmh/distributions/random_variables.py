@@ -16,8 +16,10 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_corrmh._compat import default_transform_dispatch, logp_dispatch, support_point_dispatch
 from pymc_corrmh.checks.arguments import positive_numbers
 from pymc_corrmh.checks.matrices import valid_factors, valid_matrices
+from pymc_corrmh.constraints.arguments import read_region, size_implied_by, valid_within
+from pymc_corrmh.constraints.region import Region
 from pymc_corrmh.distributions.backends import register_backends
-from pymc_corrmh.distributions.density import log_density
+from pymc_corrmh.distributions.density import constrained_log_density, log_density
 from pymc_corrmh.distributions.dimension import (
     Claim,
     batch_shape,
@@ -35,6 +37,10 @@ from pymc_corrmh.transforms import (
     CorrelationTransform,
     PartialCorrelationTransform,
 )
+from pymc_corrmh.transforms.constrained import (
+    ConstrainedCholeskyTransform,
+    ConstrainedCorrelationTransform,
+)
 
 
 class _CorrelationRV(RandomVariable):
@@ -44,6 +50,7 @@ class _CorrelationRV(RandomVariable):
     signature = "(),()->(n,n)"
     dtype = "floatX"
     cholesky: ClassVar[bool]
+    region: Region | None = None
 
     def __init__(self, n: int, **kwargs: Any) -> None:
         self.n = n
@@ -53,7 +60,7 @@ class _CorrelationRV(RandomVariable):
         return (pt.constant(self.n, dtype="int64"),) * 2
 
     def rng_fn(self, rng: np.random.Generator, n: Any, eta: np.ndarray, size: Any) -> np.ndarray:
-        return draw(rng, size, eta, self.n, self.cholesky, self.dtype)
+        return draw(rng, size, eta, self.n, self.cholesky, self.dtype, self.region)
 
 
 class UniformCorrelationRV(_CorrelationRV):
@@ -72,6 +79,33 @@ class UniformCorrelationCholeskyRV(_CorrelationRV):
     _print_name = ("UniformCorrelationCholesky", r"\operatorname{UniformCorrelationCholesky}")
 
 
+class _ConstrainedRV(_CorrelationRV):
+    """With known or bounded entries. Its ops share no type with those of the plain LKJ law."""
+
+    __props__ = (*_CorrelationRV.__props__, "region")
+    region: Region
+
+    def __init__(self, n: int, region: Region, **kwargs: Any) -> None:
+        self.region = region
+        super().__init__(n, **kwargs)
+
+
+class ConstrainedCorrelationRV(_ConstrainedRV):
+    """The op behind `UniformCorrelation` with `known`, `lower` or `upper`."""
+
+    name = "ConstrainedCorrelation"
+    cholesky = False
+    _print_name = ("ConstrainedCorrelation", r"\operatorname{ConstrainedCorrelation}")
+
+
+class ConstrainedCholeskyRV(_ConstrainedRV):
+    """The op behind `UniformCorrelationCholesky` with `known`, `lower` or `upper`."""
+
+    name = "ConstrainedCorrelationCholesky"
+    cholesky = True
+    _print_name = (name, r"\operatorname{ConstrainedCorrelationCholesky}")
+
+
 register_backends(_CorrelationRV)
 guard_draws(_CorrelationRV)
 
@@ -81,15 +115,20 @@ def _logp(
     op: _CorrelationRV, values: Sequence[TensorVariable], *inputs: Variable, **kwargs: Any
 ) -> TensorVariable:
     [value], (rng, size, _, eta) = values, inputs
-    logp = log_density(value, op.n, eta, cholesky=op.cholesky)
+    if op.region is None:
+        logp = log_density(value, op.n, eta, cholesky=op.cholesky)
+    else:
+        _require_fixed(eta)  # again, because `pm.do` and the like can replace it
+        logp = constrained_log_density(value, op.region, eta, cholesky=op.cholesky)
     return guarded(maybe_resize(logp, size), rng)
 
 
 @support_point_dispatch.register(_CorrelationRV)
-def _identity(op: _CorrelationRV, rv: TensorVariable, *inputs: Variable) -> TensorVariable:
+def _centre(op: _CorrelationRV, rv: TensorVariable, *inputs: Variable) -> TensorVariable:
     rng, size, _, eta = inputs
-    identity = pt.alloc(np.eye(op.n, dtype=rv.dtype), *batch_shape(size, eta), op.n, op.n)
-    return guarded(identity, rng)
+    centre = np.eye(op.n) if op.region is None else op.region.centre
+    value = (np.linalg.cholesky(centre) if op.cholesky else centre).astype(rv.dtype)
+    return guarded(pt.alloc(value, *batch_shape(size, eta), op.n, op.n), rng)
 
 
 @default_transform_dispatch.register(_CorrelationRV)
@@ -104,6 +143,22 @@ def _transform(op: _CorrelationRV, rv: TensorVariable) -> PartialCorrelationTran
         transform = transform_type(op.n, known.item() if known.size == 1 else known)
     transform._repeats_starts = True
     return transform
+
+
+@default_transform_dispatch.register(_ConstrainedRV)
+def _constrained_transform(op: _ConstrainedRV, rv: TensorVariable) -> Any:
+    kind = ConstrainedCholeskyTransform if op.cholesky else ConstrainedCorrelationTransform
+    transform = kind(op.region)
+    transform._repeats_starts = True
+    return transform
+
+
+def _require_fixed(eta: TensorVariable) -> None:
+    if current_value(eta) is None:
+        raise TypeError(
+            "`eta` cannot be random together with `known`, `lower` or `upper`: the law's "
+            "normalising constant depends on it, and is not known. Give a number or pm.Data."
+        )
 
 
 def _checked_eta(eta: Any) -> TensorVariable:
@@ -122,6 +177,7 @@ def _build_rv(
     eta: TensorVariable,
     *,
     changeable: Sequence[Variable] = (),
+    region: Region | None = None,
     size: Any = None,
     rng: Variable | None = None,
     dtype: str | None = None,
@@ -131,7 +187,12 @@ def _build_rv(
     if rng is None:
         rng = pytensor.shared(np.random.default_rng())
     watch_lengths(rng, n, changeable)
-    return cls.rv_type(n, dtype=dtype).make_node(rng, size, n, eta).default_output()
+    if region is None:
+        op = cls.rv_type(n, dtype=dtype)
+    else:
+        kind = ConstrainedCholeskyRV if cls.rv_type.cholesky else ConstrainedCorrelationRV
+        op = kind(n, region, dtype=dtype)
+    return op.make_node(rng, size, n, eta).default_output()
 
 
 def _for_each_matrix(initval: Any, rv: TensorVariable, transform: Any) -> Any:
@@ -162,6 +223,9 @@ class _CorrelationDistribution(pm.Continuous):
         name: str,
         n: Any = None,
         eta: Any = 1.0,
+        known: Any = None,
+        lower: Any = None,
+        upper: Any = None,
         *,
         dims: Any = None,
         initval: Any = None,
@@ -170,11 +234,13 @@ class _CorrelationDistribution(pm.Continuous):
     ) -> TensorVariable:
         dtype = kwargs.get("dtype") or pytensor.config.floatX
         claims: list[Claim] = []
+        labels = None
         model = pm.Model.get_context(error_if_none=False)
         if dims is not None and model is not None:
             names = last_two("dims", convert_dims(dims))
             lengths = model.dim_lengths
             claims += [Claim("dims", lengths[name]) for name in names if name in lengths]
+            labels = next(filter(None, map(model.coords.get, names)), None)
         if observed is not None:
             observed = cls._checked_value("observed", observed, dtype)
             claims.append(Claim("observed", observed.shape[-1]))
@@ -183,22 +249,60 @@ class _CorrelationDistribution(pm.Continuous):
         if initval is not None and not isinstance(initval, str):
             initval = cls._checked_value("initval", initval, dtype)
             claims.append(Claim("initval", initval.shape[-1]))
+        values = {"observed": observed, "initval": initval}
+        context = {"claims": claims, "labels": labels, "values": values}
         rv = super().__new__(
-            cls, name, n, eta, dims=dims, observed=observed, claims=claims, **kwargs
+            cls,
+            name,
+            n,
+            eta,
+            known,
+            lower,
+            upper,
+            dims=dims,
+            observed=observed,
+            **context,
+            **kwargs,
         )
         if initval is not None and observed is None:
             model.set_initval(rv, _for_each_matrix(initval, rv, model.rvs_to_transforms[rv]))
         return rv
 
     @classmethod
-    def dist(cls, n: Any = None, eta: Any = 1.0, **kwargs: Any) -> TensorVariable:
+    def dist(
+        cls,
+        n: Any = None,
+        eta: Any = 1.0,
+        known: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        **kwargs: Any,
+    ) -> TensorVariable:
         """Create the random variable outside a model. Takes `shape` or `size`."""
         claims = [] if n is None else [Claim("n", n)]
         claims += kwargs.pop("claims", [])
         if (shape := convert_shape(kwargs.get("shape"))) is not None:
             claims += [Claim("shape", length) for length in last_two("shape", shape)]
-        n, changeable = settle_n(claims)
-        return super().dist([n, _checked_eta(eta)], changeable=changeable, **kwargs)
+        implied = size_implied_by(known=known, lower=lower, upper=upper)
+        n, changeable = settle_n(claims or [Claim(*claim) for claim in implied])
+        eta, values = _checked_eta(eta), kwargs.pop("values", {})
+        region = read_region(n, known, lower, upper, kwargs.pop("labels", None))
+        if region is not None:
+            _require_fixed(eta)
+            cls._check_region(region, values, kwargs.get("dtype") or pytensor.config.floatX)
+        return super().dist([n, eta], changeable=changeable, region=region, **kwargs)
+
+    @classmethod
+    def _check_region(cls, region: Region, values: dict[str, Any], dtype: str) -> None:
+        """Raise unless something is free, and the arguments in `values` are within the region."""
+        if not region.size:
+            raise ValueError(
+                "`known` gives every entry, so nothing is random. Use the matrix as a constant."
+            )
+        for argument, value in values.items():
+            value = current_value(value) if isinstance(value, Variable) else value
+            if isinstance(value, np.ndarray):
+                valid_within(f"`{argument}`", value, dtype, region, cls.rv_type.cholesky)
 
     @classmethod
     def _checked_value(cls, argument: str, value: Any, dtype: str) -> Any:
@@ -222,6 +326,12 @@ class UniformCorrelation(_CorrelationDistribution):
     eta : float, array or tensor, default 1
         Positive. 1 is uniform over all correlation matrices, and larger values favour the
         identity, as in the LKJ distribution. An array gives a batch of matrices.
+    known : array_like, DataFrame or dict, optional
+        Entries that R has: a symmetric array with NaN where an entry is free, or a dictionary
+        from pairs of positions, or of labels of `dims`, to values. The density is then one of
+        the free entries, it is not normalised, and `eta` cannot be random.
+    lower, upper : float, array_like, DataFrame or dict, optional
+        Bounds, in the forms of `known`, or one number for all free entries.
     **kwargs
         As for any PyMC distribution: `dims`, `shape`, `size`, `initval`, `observed` and so on.
 
@@ -239,7 +349,8 @@ class UniformCorrelation(_CorrelationDistribution):
 class UniformCorrelationCholesky(_CorrelationDistribution):
     """The lower Cholesky factor L of a `UniformCorrelation` matrix R = L @ L.T.
 
-    Takes the same arguments. Its logp is a density on the entries below the diagonal.
+    Takes the same arguments. Its logp is a density on the entries below the diagonal. `known`,
+    `lower` and `upper` speak of R, and with them the logp is that of R's free entries.
 
     Examples
     --------

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_corrmh.checks.arguments import one_of, positive_numbers, whole_number
+from pymc_corrmh.constraints.arguments import read_region
 from pymc_corrmh.generators import exact, metropolis, onion, polar, vine
+from pymc_corrmh.generators.constrained import fill_constrained
 from pymc_corrmh.generators.memory import allocate_matrices
 from pymc_corrmh.generators.product import factors_to_matrices
 from pymc_corrmh.generators.tasks import Seed, as_generator, run_seeded_tasks, run_tasks
@@ -34,6 +36,9 @@ def sample_correlation(
     size: int | Sequence[int] | None = None,
     *,
     eta: ArrayLike = 1.0,
+    known: Any = None,
+    lower: Any = None,
+    upper: Any = None,
     method: str = "exact",
     cholesky: bool = False,
     rng: Seed = None,
@@ -51,6 +56,12 @@ def sample_correlation(
         Shape of the batch. By default the shape of `eta`: one matrix for a single number.
     eta : float or array_like, default 1
         The density is proportional to det(R) ** (eta - 1). An array broadcasts to `size`.
+    known : array_like, DataFrame or dict, optional
+        Entries that every matrix has: a symmetric array with NaN where an entry is free, or a
+        dictionary such as {(0, 1): 0.0}. The density is then one of the free entries.
+    lower, upper : float, array_like, DataFrame or dict, optional
+        Bounds, in the forms of `known`, or one number for all free entries. Where exact draws
+        given these three would be too slow, each draw ends a Markov chain of its own.
     method : {"exact", "onion", "vine", "polar", "metropolis"}, default "exact"
         The first four give independent draws of one law, and "exact" is the fastest.
         "metropolis" gives **dependent** draws: successive states of one Markov chain.
@@ -91,6 +102,11 @@ def sample_correlation(
     if not isinstance(cholesky, bool | np.bool_):
         raise TypeError(f"`cholesky` must be True or False, got {cholesky!r}.")
     generator = as_generator(rng)
+    region = read_region(n, known, lower, upper)
+    if region is not None and method != "exact":
+        raise ValueError(
+            f"method={method!r} cannot keep to `known`, `lower` or `upper`. Leave `method` out."
+        )
     if method == "metropolis":
         chain = metropolis.chain_settings(n, etas, sigma, burn_in, thin)
     else:
@@ -100,6 +116,9 @@ def sample_correlation(
     stack = result.reshape(-1, n, n)
     if n == 1 or result.size == 0:
         result.fill(1.0)
+        return result
+    if region is not None:
+        fill_constrained(generator, region, etas, cholesky, result)
         return result
 
     step = math.ceil(ENTRIES_PER_BLOCK / n**2)

@@ -52,6 +52,8 @@ def describe(
                 found.normal_data[variable] = read_normal_data(reader, variable, named, takes_all)
         except Obstacle as obstacle:
             obstacles[NormalData, variable] = obstacle
+        if variable.region is not None:
+            taken.append(variable)  # by its own moves, which take turns with all others
         if variable not in taken and (Multilevel, variable) not in obstacles:
             try:
                 with failure_as_obstacle():

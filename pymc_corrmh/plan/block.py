@@ -69,6 +69,8 @@ class Block(ABC):
     """What keeps a faster move from applying."""
     latent: Sequence[str] = ()
     """The value variables that others move, and whose spread sets its covariance."""
+    keeps_constraints = False
+    """Whether its moves suit known and bounded entries. Its `log_density` then has their prior."""
     holds_data = False
     """Whether it must be made again when the model's data change."""
     replaces_nuts = False

@@ -99,11 +99,11 @@ class SelfCheck:
         for rv in (rv for rv in density.rvs if rv not in density.by_value):
             if (transform := reader.model.rvs_to_transforms[rv]) is not None:
                 value = reader.model.rvs_to_values[rv]
-                if rv not in matrices or matrices[rv].holds_scales:
+                if rv not in matrices or matrices[rv].holds_scales or matrices[rv].region:
                     logps[rv] -= np.sum(
                         evaluate(transform.log_jac_det(value, *rv.owner.inputs)), dtype=float
                     )
-            if rv in matrices:
+            if rv in matrices and matrices[rv].region is None:
                 logps[rv] = (
                     logps[rv] - _packed_lkj(matrices[rv], point)
                     if matrices[rv].holds_scales

@@ -20,6 +20,9 @@ from pymc_corrmh.model.variables.correlation import CorrelationVariable
 from pymc_corrmh.model.variables.unread import find_unread
 from pymc_corrmh.plan.block import Block, Options
 from pymc_corrmh.plan.check import SelfCheck
+from pymc_corrmh.plan.constrained.general import RowWalkBlock
+from pymc_corrmh.plan.constrained.guard import require_kept_constraints
+from pymc_corrmh.plan.constrained.normal import ConstrainedNormalBlock
 from pymc_corrmh.plan.general.block import GeneralBlock
 from pymc_corrmh.plan.general.forward import ForwardBlock
 from pymc_corrmh.plan.multilevel.block import EffectsBlock
@@ -80,6 +83,7 @@ def make_plan(
         planner = _Planner(reader, matrices, named, options, checker, forward)
         while (plan := planner.attempt()) is None:
             pass
+    require_kept_constraints(plan.blocks)
     reader.finish_reading()
     return plan
 
@@ -182,6 +186,7 @@ class _Planner:
         return added
 
     def checked(self, blocks: list[Block]) -> list[Block]:
+        require_kept_constraints(blocks)
         if self.check is not None and not all(map(self.check.passes, blocks)):
             logger.warning(
                 "CholRowMetropolis: a slower move takes %s, because %s.",
@@ -204,7 +209,8 @@ class _Planner:
         else:
             if reading.unread is not None and proposal == "informed":
                 raise reading.unread
-            block, parts = InformedBlock(reader, reading, sweeps), [reading]
+            informed = ConstrainedNormalBlock if reading.variable.region else InformedBlock
+            block, parts = informed(reader, reading, sweeps), [reading]
             if not reading.exact:
                 why = reading.unread or "its likelihood is only close to a normal one"
                 remarks = f", corrected by the model's logp because {why}"
@@ -243,13 +249,16 @@ class _Planner:
                 f"proposal='informed' cannot move {name!r}, because {obstacle}. "
                 "Use proposal='auto', which works for any model."
             )
+        elif variable.region:
+            account = f"row moves for {name}" + (f", because {obstacle}" if obstacle else "")
         elif obstacle and self.reader.terms_reading(variable.rv):
             account = f"perturb moves for {name} (independent where tuning shows that they win)"
             account += f", because {obstacle}"
         elif obstacle:
             unused = "" if sigma is None else " (`sigma` is not used)"
             account = f"independent moves for {name}{unused}, because {obstacle}"
-        block = GeneralBlock(self.reader, variable, proposal, sigma, sweeps)
+        kind = RowWalkBlock if variable.region else GeneralBlock
+        block = kind(self.reader, variable, proposal, sigma, sweeps)
         try:
             with failure_as_obstacle():
                 is_right = self.check is None or self.check.passes(block)
@@ -259,7 +268,7 @@ class _Planner:
             logger.warning(
                 "CholRowMetropolis: %s moves against every term, because %s.", name, MISMATCH
             )
-            block = GeneralBlock(self.reader, variable, proposal, sigma, sweeps, every_term=True)
+            block = kind(self.reader, variable, proposal, sigma, sweeps, every_term=True)
         block.account, block.obstacle = account, obstacle
         return block
 

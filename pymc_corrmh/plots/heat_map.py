@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 
+from pymc_corrmh.diagnostics.known import with_known_entries
 from pymc_corrmh.diagnostics.reading import read_one_variable
 from pymc_corrmh.plots.axes import panels
 
@@ -15,6 +16,8 @@ MOST_TICKS = 40
 
 def plot_correlations(idata: Any, var_name: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Heat map of each correlation's mean (below the diagonal) and standard deviation (above).
+
+    A known entry, which is the same in every draw, has a cross in place of a standard deviation.
 
     Parameters
     ----------
@@ -33,8 +36,9 @@ def plot_correlations(idata: Any, var_name: str | None = None, *, ax: Axes | Non
     [axes] = panels(ax, 1, (side + 1.8, side))
 
     below = np.tri(n, k=-1, dtype=bool)
-    mean = np.ma.masked_array(draws.matrices.mean(axis=(0, 1)), ~below)
-    sd = np.ma.masked_array(draws.matrices.std(axis=(0, 1)), ~below.T)
+    matrices, is_known = with_known_entries(draws)
+    mean = np.ma.masked_array(matrices.mean(axis=(0, 1)), ~below)
+    sd = np.ma.masked_array(matrices.std(axis=(0, 1)), ~below.T | is_known)
     images = {
         "standard deviation (above the diagonal)": axes.imshow(
             sd, cmap="Greys", vmin=0, vmax=1.6 * sd.max() or 1.0, interpolation="nearest"
@@ -47,6 +51,11 @@ def plot_correlations(idata: Any, var_name: str | None = None, *, ax: Axes | Non
         axes.figure.colorbar(image, ax=axes, label=label, shrink=0.75, pad=0.03)
         if n <= MOST_ROWS_WITH_NUMBERS:
             _write_numbers(axes, image)
+
+    if is_known.any():
+        rows, columns = np.nonzero(is_known & below.T)
+        axes.scatter(columns, rows, min(40, (150 / n) ** 2), "grey", marker="x", label="known")
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
 
     ticks = range(0, n, 1 + (n - 1) // MOST_TICKS)
     labels = [draws.labels[i] for i in ticks]

@@ -61,11 +61,7 @@ class PartialCorrelationTransform(Transform):
         if not isinstance(value, Constant):
             return value
         check("An entry of `initvals`", value.data, value.dtype)
-        if not (self._repeats_starts and inputs):
-            return value
-        _, size, _, eta = inputs
-        batch = tuple(eta.shape if rv_size_is_none(size) else size)
-        return pt.alloc(value, *batch, *value.type.shape[-2:]) if batch else value
+        return for_each_matrix(value, inputs) if self._repeats_starts else value
 
     def _from_factor(self, factor: TensorVariable) -> TensorVariable:
         # Summing from the diagonal avoids the cancellation in 1 - sum(earlier entries ** 2).
@@ -118,9 +114,16 @@ class CorrelationTransform(PartialCorrelationTransform):
         return self._log_jacobian(value, self.n - self.columns)
 
 
-def unconstrained_source(
-    value: TensorVariable,
-) -> tuple[PartialCorrelationTransform, TensorVariable] | None:
+def for_each_matrix(start: TensorVariable, inputs: tuple) -> TensorVariable:
+    """Repeat `start` over the batch of the random variable with these `inputs`, if any."""
+    if not inputs:
+        return start
+    _, size, _, eta = inputs
+    batch = tuple(eta.shape if rv_size_is_none(size) else size)
+    return pt.alloc(start, *batch, *start.type.shape[-2:]) if batch else start
+
+
+def unconstrained_source(value: TensorVariable) -> tuple[Any, TensorVariable] | None:
     """The transform and the vector from which PyMC built `value`, if the transform is ours."""
     if value.owner is None or not isinstance(value.owner.op, TransformedValue):
         return None

@@ -56,8 +56,8 @@ class Unpack(Placeholder):
     def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[Variable]:
         [x], (_, _, tanh, sech), (of_factor, *others) = inputs, outputs, cotangents
         slopes = zip(others, [-tanh, pt.sqr(sech), -sech * tanh], strict=True)
-        terms = [cotangent * slope for cotangent, slope in slopes if _is_connected(cotangent)]
-        if _is_connected(of_factor):
+        terms = [cotangent * slope for cotangent, slope in slopes if is_connected(cotangent)]
+        if is_connected(of_factor):
             terms.append(FactorGradient(self.n)(x, of_factor, tanh, sech))
         return [sum(terms[1:], terms[0])]
 
@@ -77,34 +77,34 @@ class FactorGradient(Placeholder):
         return [[True], [True], [False], [False]]
 
     def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[Variable]:
-        blanks, [gradient] = _defined(self, [variable.type for variable in inputs])
+        blanks, [gradient] = defined(self, [variable.type for variable in inputs])
         second = pytensor.grad(None, blanks[:2], known_grads={gradient: cotangents[0]})
-        return [*_applied(second, blanks, inputs), DisconnectedType()(), DisconnectedType()()]
+        return [*applied(second, blanks, inputs), DisconnectedType()(), DisconnectedType()()]
 
 
-def _is_connected(cotangent: Variable) -> bool:
+def is_connected(cotangent: Variable) -> bool:
     return not isinstance(cotangent.type, DisconnectedType)
 
 
-def _defined(op: Placeholder, types: Sequence) -> tuple[list[Variable], list[Variable]]:
+def defined(op: Op, types: Sequence) -> tuple[list[Variable], list[Variable]]:
     blanks = [make() for make in types]
     return blanks, op.definition(*blanks)
 
 
-def _applied(outputs: list[Variable], blanks: Sequence, inputs: Sequence) -> list[Variable]:
+def applied(outputs: list[Variable], blanks: Sequence, inputs: Sequence) -> list[Variable]:
     return graph_replace(outputs, dict(zip(blanks, inputs, strict=True)), strict=False)
 
 
 @lru_cache(maxsize=16)
 def _interpreter(op: Placeholder, *types: Any) -> Any:
-    return pytensor.function(*_defined(op, types), mode=Mode("py", None), on_unused_input="ignore")
+    return pytensor.function(*defined(op, types), mode=Mode("py", None), on_unused_input="ignore")
 
 
 @vectorize_dispatch.register(Placeholder)
 def _vectorize(op: Placeholder, node: Apply, *batched: Variable) -> Any:
     if isinstance(op, Unpack):
         return op.make_node(*batched)
-    blanks, outputs = _defined(op, [variable.type for variable in node.inputs])
+    blanks, outputs = defined(op, [variable.type for variable in node.inputs])
     return vectorize_graph(outputs, dict(zip(blanks, batched, strict=True)))
 
 
@@ -121,8 +121,8 @@ def _as_kernel(fgraph: Any, node: Apply) -> list[Variable] | None:
 
 @node_rewriter([Placeholder])
 def _as_graph(fgraph: Any, node: Apply) -> list[Variable]:
-    blanks, outputs = _defined(node.op, [variable.type for variable in node.inputs])
-    return _applied(outputs, blanks, node.inputs)
+    blanks, outputs = defined(node.op, [variable.type for variable in node.inputs])
+    return applied(outputs, blanks, node.inputs)
 
 
 # Early, so that all other rewrites see the result.

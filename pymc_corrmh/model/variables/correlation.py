@@ -10,12 +10,23 @@ from pytensor.graph.replace import graph_replace
 
 from pymc_corrmh import _compat
 from pymc_corrmh.checks.arguments import positive_numbers
-from pymc_corrmh.distributions import UniformCorrelationCholeskyRV, UniformCorrelationRV
+from pymc_corrmh.constraints.region import Region
+from pymc_corrmh.distributions import (
+    ConstrainedCholeskyRV,
+    ConstrainedCorrelationRV,
+    UniformCorrelationCholeskyRV,
+    UniformCorrelationRV,
+)
+from pymc_corrmh.model.constrained.codec import codec_for
 from pymc_corrmh.model.graph.dependence import sources
 from pymc_corrmh.model.graph.evaluation import interpret
 from pymc_corrmh.model.reader import Cached, ModelReader, Point
 from pymc_corrmh.model.variables import codecs
 from pymc_corrmh.transforms import CorrelationCholeskyTransform, CorrelationTransform
+from pymc_corrmh.transforms.constrained import (
+    ConstrainedCholeskyTransform,
+    ConstrainedCorrelationTransform,
+)
 
 
 class Layout(Enum):
@@ -31,6 +42,8 @@ class Layout(Enum):
 KINDS = {
     UniformCorrelationRV: (Layout.MATRIX, CorrelationTransform),
     UniformCorrelationCholeskyRV: (Layout.FACTOR, CorrelationCholeskyTransform),
+    ConstrainedCorrelationRV: (Layout.MATRIX, ConstrainedCorrelationTransform),
+    ConstrainedCholeskyRV: (Layout.FACTOR, ConstrainedCholeskyTransform),
     _compat.LKJCorrRV: (
         Layout.FACTOR if _compat.LKJCORR_IS_FACTOR else Layout.UPPER_TRIANGLE,
         _compat.LKJCorrTransform,
@@ -50,16 +63,25 @@ def is_correlation(rv: Variable) -> bool:
     return rv.owner is not None and type(rv.owner.op) in KINDS
 
 
+def region_of(rv: Variable) -> Region | None:
+    """The known and bounded entries of a correlation variable, if it has any."""
+    return getattr(rv.owner.op, "region", None) if is_correlation(rv) else None
+
+
 class CorrelationVariable:
     """A free variable, seen as a stack of `count` factors of size `n`."""
 
     def __init__(self, reader: ModelReader, rv: Variable) -> None:
-        self.rv, self.name = rv, rv.name
+        self.rv, self.name, self.region = rv, rv.name, region_of(rv)
         self._model_rvs = reader.rvs
         self.value = reader.model.rvs_to_values[rv]
         self.layout, default_transform = KINDS[type(rv.owner.op)]
         transform = reader.model.rvs_to_transforms[rv]
-        if transform is not None and type(transform) is not default_transform:
+        fits = (
+            type(transform) is default_transform
+            and getattr(transform, "region", None) == self.region
+        )
+        if transform is not None and not fits:
             raise UnreadableTransform(
                 f"CholRowMetropolis cannot read the transform of {rv.name!r}. Remove its "
                 "`transform` argument, or leave it out of `vars`."
@@ -79,6 +101,10 @@ class CorrelationVariable:
 
     def _codec(self, transform: object) -> codecs.Codec:
         batch, n = self.batch, self.n
+        if self.region is not None:
+            return codec_for(
+                batch, self.region, transform is not None, self.layout is Layout.FACTOR
+            )
         if self.layout is Layout.PACKED_COVARIANCE:
             return codecs.PackedCovariance(batch, n, transform is not None)
         if self.layout is Layout.UPPER_TRIANGLE:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_corrmh.model.constrained.codec import dispersed
 from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
 
@@ -81,6 +82,8 @@ def _matrix(
 ) -> np.ndarray:
     """Noise in the value itself would make a large matrix singular, or no correlation matrix."""
     factors, scales = variable.read(point)
+    if variable.region is not None:
+        return variable.encode(dispersed(variable.region, factors, rng, size), scales)
     noise = np.tril(rng.uniform(-1, 1, factors.shape), -1) * (size / np.sqrt(variable.n))
     factors = factors @ (np.eye(variable.n) + noise)
     factors /= np.linalg.norm(factors, axis=-1, keepdims=True)

@@ -1,0 +1,1 @@
+"""Known and bounded entries of a correlation matrix, on arrays."""

@@ -1,0 +1,185 @@
+"""Read the arguments `known`, `lower` and `upper`, and check values against them."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from pymc_corrmh.checks.matrices import rounding_tolerance, valid_factors, valid_matrices
+from pymc_corrmh.constraints.centre import SINGULAR, find_centre, is_bounded
+from pymc_corrmh.constraints.conflict import entries_in_conflict
+from pymc_corrmh.constraints.region import Region
+
+MOST_NAMED = 15
+ROUNDING = rounding_tolerance(np.float64)
+
+
+def read_region(
+    n: int, known: Any, lower: Any, upper: Any, labels: Sequence[Any] | None = None
+) -> Region | None:
+    """The matrices that the arguments allow, or None if they allow all."""
+    if known is None and lower is None and upper is None:
+        return None
+    if labels is None:
+        tables = (x for x in (known, lower, upper) if _is_table(x) and len(x) == n)
+        labels = next((list(table.index) for table in tables), range(n))
+    labels = list(labels)
+    values = _entries("known", known, labels)
+    is_known, bounds = ~np.isnan(values), []
+    for name, given, widest in [("lower", lower, -1.0), ("upper", upper, 1.0)]:
+        bound = np.nan_to_num(_entries(name, given, labels, is_known), nan=widest)
+        bounds.append(bound.clip(-1.0, 1.0))
+    low, high = bounds
+
+    def refuse(wrong: np.ndarray, message: str) -> None:
+        if entries := [(i, j) for i, j in np.argwhere(np.triu(wrong, 1))]:
+            raise ValueError(message.format(_listed(entries, labels, low, high, values)))
+
+    refuse(abs(values) >= 1.0, "`known` correlations must lie strictly between -1 and 1: {}.")
+    refuse(
+        (values < low) | (values > high),
+        "`known` is outside `lower` or `upper` at {}. Leave out the bounds of known entries.",
+    )
+    refuse(
+        ~is_known & (low >= high),
+        "`lower` and `upper` leave no room for {}. Widen them, or give the entry in `known`.",
+    )
+    # Adding 0 turns -0 into 0, so that equal regions have equal bytes.
+    low, high = (np.where(is_known, values, bound) + 0.0 for bound in bounds)
+    np.fill_diagonal(low, 1.0)
+    np.fill_diagonal(high, 1.0)
+    if not np.triu(is_bounded(low, high), 1).any():
+        return None
+    centre, precision = find_centre(low, high)
+    if centre is None:
+        entries = entries_in_conflict(low, high, precision)
+        raise ValueError(
+            f"No positive definite correlation matrix has {_listed(entries, labels, low, high)}: "
+            f"the least eigenvalue would be under {SINGULAR:g}. "
+            "Change or leave out one of these in `known`, `lower` or `upper`."
+        )
+    return Region(low, high, centre)
+
+
+def size_implied_by(**arguments: Any) -> list[tuple[str, int]]:
+    """The names and lengths of those arguments that are whole matrices."""
+    is_matrix = {name: getattr(x, "ndim", 0) == 2 for name, x in arguments.items()}
+    return [(name, x.shape[0]) for name, x in arguments.items() if is_matrix[name]]
+
+
+def valid_within(name: str, value: Any, dtype: Any, region: Region, cholesky: bool) -> np.ndarray:
+    """Return the matrices or factors in `value`, if they are in the region but for rounding."""
+    value = (valid_factors if cholesky else valid_matrices)(name, value, dtype)
+    if value.shape[-1] != region.n:
+        raise ValueError(f"{name} must be {region.n} by {region.n}, got shape {value.shape}.")
+    excess = region.excess(value @ value.mT if cholesky else value).reshape(-1, region.n, region.n)
+    wrong = np.triu((excess > rounding_tolerance(dtype)).any(axis=0), 1)
+    if entries := [(i, j) for i, j in np.argwhere(wrong)]:
+        listed = _listed(entries, range(region.n), region.lower, region.upper)
+        raise ValueError(f"{name} must keep to `known`, `lower` and `upper`, and so have {listed}.")
+    return value
+
+
+def _is_table(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")  # Slow to import, and loaded already if it is in use.
+    return pandas is not None and isinstance(value, pandas.DataFrame)
+
+
+def _entries(
+    name: str, given: Any, labels: list[Any], is_known: np.ndarray | None = None
+) -> np.ndarray:
+    """A symmetric array, with NaN where nothing is said. Given `is_known`, it is of bounds."""
+    n = len(labels)
+    entries = np.full((n, n), np.nan)
+    if isinstance(given, Mapping):
+        for pair, value in given.items():
+            if not (isinstance(pair, tuple) and len(pair) == 2):
+                raise TypeError(f"The keys of `{name}` must be pairs, as (0, 1), got {pair!r}.")
+            if (number := _numbers(name, value)).ndim:
+                raise TypeError(f"`{name}` must give one number for {pair!r}, got {value!r}.")
+            i, j = (_position(name, key, labels) for key in pair)
+            if abs(entries[i, j] - number) > ROUNDING:
+                raise ValueError(f"`{name}` gives two values for {pair!r}. Give each pair once.")
+            entries[i, j] = entries[j, i] = number
+    elif _is_table(given):
+        rows, columns = ([_position(name, key, labels) for key in axis] for axis in given.axes)
+        if sorted(rows) != sorted({*columns}) or len(rows) != len(columns):
+            raise ValueError(f"`{name}` must have the same labels, once each, on both axes.")
+        entries[np.ix_(rows, columns)] = _numbers(name, given.astype(object).fillna(np.nan))
+    elif given is not None:
+        entries = _numbers(name, given)
+        if entries.ndim == 0 and is_known is not None and not np.isnan(entries):
+            return np.where(is_known, np.nan, entries)
+        if entries.shape != (n, n):
+            raise ValueError(
+                f"`{name}` must have shape ({n}, {n}), with NaN where it says nothing, got "
+                f"{entries.shape}. Or give a dictionary, as {{(0, 1): 0.0}}."
+            )
+
+    if is_known is None and np.any(abs(entries.diagonal() - 1.0) > ROUNDING):
+        raise ValueError(f"The diagonal of `{name}` must be 1 or NaN. NaN marks a free entry.")
+    np.fill_diagonal(entries, np.nan)
+    differs = ~np.isclose(entries, entries.T, rtol=0.0, atol=ROUNDING, equal_nan=True)
+    if differs.any():
+        i, j = np.argwhere(differs)[0]
+        raise ValueError(
+            f"`{name}` is not symmetric: {_pair(i, j, labels)} is {entries[i, j]:g}, but "
+            f"{_pair(j, i, labels)} is {entries[j, i]:g}. Give each on both sides of the diagonal."
+        )
+    return (entries + entries.T) / 2
+
+
+def _numbers(name: str, value: Any) -> np.ndarray:
+    if hasattr(value, "owner"):
+        raise TypeError(
+            f"`{name}` must hold fixed numbers, not a random variable, pm.Data or other tensor: "
+            "the law's normalising constant depends on it, and is not known."
+        )
+    try:
+        return np.array(np.ma.filled(np.ma.asarray(value, dtype=np.float64), np.nan))
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"`{name}` must hold fixed numbers, in an array, a DataFrame or a dictionary from "
+            f"pairs, got {value!r}."
+        ) from None
+
+
+def _position(name: str, key: Any, labels: list[Any]) -> int:
+    """A whole number is a position, unless the labels are whole numbers themselves."""
+    if labels.count(key) > 1:
+        raise ValueError(f"`{name}` names {key!r}, which labels several rows. Make them distinct.")
+    if key in labels:
+        return labels.index(key)
+    n, has_numbers = len(labels), any(isinstance(label, Integral) for label in labels)
+    if isinstance(key, Integral) and not has_numbers and 0 <= int(key) < n:
+        return int(key)
+    if labels == list(range(n)):
+        cure = f"Use positions from 0 to {n - 1}. Labels need `dims` with coords"
+    else:
+        cure = f"Use the labels {labels}" + ("" if has_numbers else f", or 0 to {n - 1}")
+    raise ValueError(f"`{name}` names {key!r}, which is no row of the matrix. {cure}.")
+
+
+def _pair(i: int, j: int, labels: Sequence[Any]) -> str:
+    return f"({labels[i]}, {labels[j]})"
+
+
+def _listed(
+    entries: Sequence[tuple[int, int]],
+    labels: Sequence[Any],
+    lower: np.ndarray,
+    upper: np.ndarray,
+    values: np.ndarray | None = None,
+) -> str:
+    """Each entry with what is asked of it."""
+    values = np.where(lower == upper, lower, np.nan) if values is None else values
+    parts = []
+    for i, j in entries[:MOST_NAMED]:
+        limits = [f">= {lower[i, j]:g}"] * bool(lower[i, j] > -1.0)
+        limits += [f"<= {upper[i, j]:g}"] * bool(upper[i, j] < 1.0)
+        asked = " and ".join(limits) if np.isnan(values[i, j]) else f"= {values[i, j]:g}"
+        parts.append(f"{_pair(i, j, labels)} {asked}")
+    more = len(entries) - len(parts)
+    return ", ".join(parts) + (f" and {more} more" if more else "")

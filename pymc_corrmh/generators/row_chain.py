@@ -1,0 +1,73 @@
+"""Draws in any region, each from a Markov chain of its own whose length a pilot run has set."""
+
+import math
+import warnings
+
+import numpy as np
+
+from pymc_corrmh.constraints.region import Region
+from pymc_corrmh.constraints.rows import sweep
+from pymc_corrmh.numerics.linalg import cholesky
+
+# The pilot keeps this many states, and thins them more and more until they span enough
+# autocorrelation times, or until it has made the most sweeps.
+PILOT_STATES = 500
+PILOT_TIMES = 50
+MOST_THINNING = 64
+# Each draw's chain runs for this many autocorrelation times, and at least this many sweeps.
+TIMES_A_DRAW = 2.0
+FEWEST_SWEEPS = 10
+WATCHED_ENTRIES = 300
+
+
+class RowChain:
+    """The pilot has a fixed seed, so a draw depends only on the generator that it is given."""
+
+    def __init__(self, region: Region, eta: float) -> None:
+        self._region, self._eta = region, eta
+        rng, matrix, thinning = np.random.default_rng(0), region.centre.copy(), 1
+        self._starts = np.empty((PILOT_STATES, region.n, region.n))
+        while True:
+            self._advance(rng, matrix, thinning * PILOT_STATES // 2)
+            for start in self._starts:
+                self._advance(rng, matrix, thinning)
+                start[...] = matrix
+            time = _autocorrelation_time(self._watched(self._starts))
+            if PILOT_TIMES * time <= PILOT_STATES or thinning == MOST_THINNING:
+                break
+            thinning *= 2
+        self.sweeps = max(math.ceil(TIMES_A_DRAW * time * thinning), FEWEST_SWEEPS)
+        if PILOT_TIMES * time > PILOT_STATES:
+            warnings.warn(
+                "The chain behind these random correlation matrices mixes slowly, so they may not "
+                "follow their law. Raise `eta`, or loosen `known`, `lower` or `upper`.",
+                stacklevel=2,
+            )
+
+    def draw(self, rng: np.random.Generator, count: int, factors: bool) -> np.ndarray:
+        matrices = self._starts[rng.integers(PILOT_STATES, size=count)]
+        for matrix in matrices:
+            self._advance(rng, matrix, self.sweeps)
+        return np.stack([*map(cholesky, matrices)]) if factors else matrices
+
+    def _advance(self, rng: np.random.Generator, matrix: np.ndarray, sweeps: int) -> None:
+        sweep(rng, matrix, self._region.rows, self._eta, np.empty((len(matrix), 0)), 0, sweeps)
+
+    def _watched(self, matrices: np.ndarray) -> np.ndarray:
+        """Free entries, and the summaries of a whole matrix that tend to change most slowly."""
+        entries = matrices[:, *self._region.free]
+        summaries = [
+            entries.mean(axis=1),
+            (entries**2).mean(axis=1),
+            np.linalg.slogdet(matrices)[1],
+        ]
+        return np.column_stack([entries[:, :: 1 + entries.shape[1] // WATCHED_ENTRIES], *summaries])
+
+
+def _autocorrelation_time(x: np.ndarray) -> float:
+    """The longest of any column, by the initial positive sequence (Geyer 1992)."""
+    x = x[:, np.ptp(x, axis=0) > 0.0]
+    spectrum = abs(np.fft.rfft(x - x.mean(axis=0), 2 * len(x), axis=0)) ** 2
+    covariances = np.fft.irfft(spectrum, axis=0)[: len(x)]
+    pairs = (covariances[::2] + covariances[1::2]) / covariances[0]
+    return float((2.0 * (pairs * np.cumprod(pairs > 0, axis=0)).sum(axis=0) - 1.0).max(initial=1.0))

@@ -1,0 +1,1 @@
+"""Correlation variables with known or bounded entries."""

@@ -1,0 +1,51 @@
+"""Convert between the value of a constrained matrix in PyMC's point and a stack of factors."""
+
+import numpy as np
+
+from pymc_corrmh.constraints.rays import rays_of, vectors_of
+from pymc_corrmh.constraints.region import Region
+from pymc_corrmh.model.variables import codecs
+from pymc_corrmh.transforms.ray_kernels import unfold
+
+
+class FreeEntries(codecs.Codec):
+    """The default transforms."""
+
+    def __init__(self, batch: tuple[int, ...], region: Region) -> None:
+        super().__init__(batch, region.n)
+        self._region, self._rays = region, rays_of(region)
+
+    def rows(self, value: np.ndarray) -> np.ndarray:
+        return unfold(self._rays, value.reshape(self.count, self._region.size).copy())[1]
+
+    def encode(self, factors: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        return vectors_of(self._rays, factors @ factors.mT)
+
+
+class Matrix(codecs.Matrix):
+    """A matrix with no transform."""
+
+    def __init__(self, batch: tuple[int, ...], region: Region) -> None:
+        super().__init__(batch, region.n)
+        self._region = region
+
+    def encode(self, factors: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        return self._region.matrices(factors)
+
+
+def codec_for(
+    batch: tuple[int, ...], region: Region, transformed: bool, is_factor: bool
+) -> codecs.Codec:
+    if transformed:
+        return FreeEntries(batch, region)
+    return codecs.Factor(batch, region.n) if is_factor else Matrix(batch, region)
+
+
+def dispersed(
+    region: Region, factors: np.ndarray, rng: np.random.Generator, size: float
+) -> np.ndarray:
+    """The factors of random matrices in the region, about `size` from these in its transform."""
+    rays = rays_of(region)
+    vectors = vectors_of(rays, factors @ factors.mT)
+    noise = rng.uniform(-1, 1, vectors.shape) * (size / np.sqrt(region.n))
+    return unfold(rays, np.ascontiguousarray(vectors + noise))[1]

@@ -1,0 +1,1 @@
+"""Moves for a correlation matrix with known or bounded entries."""

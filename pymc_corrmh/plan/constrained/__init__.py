@@ -1,0 +1,1 @@
+"""Blocks for a correlation matrix with known or bounded entries."""

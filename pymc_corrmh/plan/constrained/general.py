@@ -1,0 +1,59 @@
+"""Move a constrained matrix against whatever depends on it."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_corrmh.constraints.rows import sweep
+from pymc_corrmh.model.reader import ModelReader, Point
+from pymc_corrmh.model.variables.correlation import CorrelationVariable
+from pymc_corrmh.moves.base import Report
+from pymc_corrmh.moves.constrained import walk
+from pymc_corrmh.moves.constrained.normal import log_prior, set_factor
+from pymc_corrmh.plan.block import Block, Outcome
+from pymc_corrmh.plan.general.block import GeneralBlock, Position
+
+
+class RowWalkBlock(GeneralBlock):
+    """It has one move, whatever the `proposal`."""
+
+    keeps_constraints = True
+
+    def __init__(
+        self, reader: ModelReader, variable: CorrelationVariable, *args: Any, **kwargs: Any
+    ) -> None:
+        super().__init__(reader, variable, *args, **kwargs)
+        assert variable.region is not None
+        self._region = variable.region
+
+    def new_state(self) -> Any:
+        sigma = self._sampler.sigma
+        return walk.RowWalkState(np.hstack([sigma[:, :1], sigma]))
+
+    def warm_up(self, rng: np.random.Generator, point: Point) -> None:
+        Block.warm_up(self, rng, point)
+
+    def advance(
+        self, rng: np.random.Generator, state: Any, tuning: bool, position: Position
+    ) -> list[Outcome]:
+        region, factors, sweeps = self._region, position.factors, self._sampler.sweeps
+        if self.has_likelihood:
+            given = region, factors, position.etas, position.log_density, sweeps
+            return [Outcome(walk.sample(rng, state, tuning, *given), factors, position.scales)]
+        for factor, eta in zip(factors, position.etas, strict=True):
+            matrix = region.matrices(factor)
+            sweep(rng, matrix, region.rows, eta, np.empty((region.n, 0)), 0, sweeps)
+            set_factor(factor, matrix)
+        ones = np.ones_like(self._sampler.sigma)
+        return [Outcome(Report(ones, np.nan * ones), factors, position.scales)]
+
+    def log_density(self, position: Position) -> float:
+        return super().log_density(position) + log_prior(
+            self._region, position.factors, position.etas
+        )
+
+    def store(self, position: Position, point: Point) -> None:
+        # The entries of the value depend on each other, so all of them change or none.
+        moved = self.variable.encode(position.factors, position.scales)
+        is_unmoved = np.array_equal(moved, position.round_trip)
+        point[self.variable.value.name] = position.loaded if is_unmoved else moved
