@@ -1,8 +1,8 @@
 """A chain's state as plain dictionaries, so that no pickle names an internal class.
 
-Version 3 holds one nested dictionary for each block. So did version 2, whose plans divided some
-regressions into other blocks. Version 1 held one flat dictionary of arrays for each correlation
-variable.
+Version 4 holds one nested dictionary for each block. So did version 3, with other names in a
+multilevel block, and version 2, whose plans divided some regressions into other blocks. Version 1
+held one flat dictionary of arrays for each correlation variable.
 """
 
 from copy import deepcopy
@@ -13,13 +13,14 @@ import numpy as np
 
 from pymc_corrmh.chains.chain import Chain
 from pymc_corrmh.moves.general.sampler import GeneralState
-from pymc_corrmh.moves.multilevel.sampler import EffectsState
+from pymc_corrmh.moves.multilevel.tuning import MultilevelState
+from pymc_corrmh.moves.multilevel.warp import GROWTH
 from pymc_corrmh.moves.normal.sampler import InformedState
 from pymc_corrmh.moves.regression.sampler import RegressionState
 from pymc_corrmh.plan.normal.corrected import CorrectedState
 from pymc_corrmh.plan.regression.hyperparameters import HyperparameterState
 
-VERSION = 3
+VERSION = 4
 Stored = dict[str, Any]
 OTHER_MOVES = (
     "`sampling_state` comes from a step with other moves. "
@@ -41,6 +42,8 @@ def restore(chain: Chain, states: list[Stored], tallies: list[Stored], version: 
     if version > VERSION:
         raise ValueError("`sampling_state` comes from a later pymc-corrmh. Upgrade to resume it.")
     chain.states = [block.new_state() for block in chain.plan.blocks]
+    if version in (2, 3):
+        states = [*map(_from_version_3, states)]
     if version == 1:
         chain.waits_left = [0] * len(chain.states)
         by_matrix = dict(zip(chain.tallies, states, strict=True))
@@ -50,7 +53,7 @@ def restore(chain: Chain, states: list[Stored], tallies: list[Stored], version: 
         chain.waits_left = [stored["waits_left"] for stored in states]
         for state, stored in zip(chain.states, states, strict=True):
             _fill(state, stored)
-    elif version == 2:
+    elif version < VERSION:
         chain.waits_left = [0] * len(chain.states)
         _into_other_blocks(chain, states)
     else:
@@ -112,8 +115,24 @@ def _into_other_blocks(chain: Chain, states: list[Stored]) -> None:
                 stored = stored["informed"][0] | {"kind": "InformedState"}
             if _fits(part, stored):
                 _fill(part, stored | {"mean_fit": None})
-            elif not isinstance(part, EffectsState):  # Only log-normal data have another move.
+            elif not isinstance(part, MultilevelState):  # Only log-normal data have another move.
                 raise ValueError(OTHER_MOVES)
+
+
+def _from_version_3(stored: Stored) -> Stored:
+    """A multilevel block keeps what it had learned, and begins its window of tuning anew."""
+    if stored["kind"] != "EffectsState":
+        return stored
+    return (
+        {"growths": np.full(len(stored["centre"]), GROWTH)}
+        | stored
+        | {
+            "kind": "MultilevelState",
+            "score": stored["pull"],
+            "cross_curvature": stored["drag"],
+            "window": {"length": stored["window"]["length"]},
+        }
+    )
 
 
 def _from_version_1(state: Any, memories: list[Stored]) -> None:

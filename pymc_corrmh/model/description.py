@@ -6,6 +6,7 @@ from typing import NamedTuple
 from pytensor.graph.basic import Variable
 
 from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
+from pymc_corrmh.model.multilevel.any_likelihood import AnyLikelihood, read_any_likelihood
 from pymc_corrmh.model.multilevel.reading import Multilevel, read_multilevel
 from pymc_corrmh.model.normal.reading import NormalData, read_normal_data
 from pymc_corrmh.model.reader import ModelReader
@@ -21,7 +22,7 @@ class Description(NamedTuple):
     """A variable may have several readings. The plan takes the one that moves the most."""
 
     normal_data: dict[CorrelationVariable, NormalData]
-    multilevels: list[Multilevel]
+    multilevels: list[Multilevel | AnyLikelihood]
     regressions: list[Regression]
     obstacles: dict[tuple[type, CorrelationVariable], Obstacle]
     """Why a variable has no reading of some kind."""
@@ -71,4 +72,20 @@ def describe(
     ]
     regressions, refused = find_regressions(reader, candidates, allowed, takes_all)
     obstacles |= {(Regression, variable): obstacle for variable, obstacle in refused.items()}
+
+    # Compiling a gradient pays only for effects that neither another move nor PyMC takes.
+    moved = {rv for regression in regressions for rv in regression.moved}
+    moved |= {mean.rv for its in found.normal_data.values() for mean in its.parameters.means}
+    for variable in matrices if takes_all else ():
+        if variable not in taken and (AnyLikelihood, variable) not in obstacles:
+            try:
+                with failure_as_obstacle():
+                    model = read_any_likelihood(reader, variable, matrices, allowed)
+            except Obstacle as obstacle:
+                obstacles[AnyLikelihood, variable] = obstacle
+                continue
+            if model is not None:
+                taken += model.matrices
+                if not {rv for g in model.groupings if g.variable for rv in g.rvs} <= moved:
+                    found.multilevels.append(model)
     return found._replace(regressions=regressions)

@@ -1,8 +1,7 @@
 """What a chain needs of a block: some variables that one sampler moves together."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +12,7 @@ from pymc_corrmh.model.variables.correlation import CorrelationVariable
 from pymc_corrmh.moves.base import Report, Trajectories
 
 
-@dataclass(frozen=True)
-class Options:
+class Options(NamedTuple):
     """The arguments of `CholRowMetropolis` and `sample` that shape the plan."""
 
     proposal: str = "auto"
@@ -25,9 +23,6 @@ class Options:
     target_accept: float | None = None
     max_treedepth: int | None = None
     """The caller's options of NUTS, for a block that replaces it."""
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.proposal, self.sigma, self.sweeps, self.takes_all))
 
 
 class Outcome(NamedTuple):

@@ -11,7 +11,9 @@ from pytensor.graph.basic import Variable
 from pymc_corrmh.model.covariance.terms import PLAIN
 from pymc_corrmh.model.description import Description, describe, movable
 from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
-from pymc_corrmh.model.multilevel.reading import LIKELIHOODS, Multilevel
+from pymc_corrmh.model.multilevel.any_likelihood import AnyLikelihood
+from pymc_corrmh.model.multilevel.families import LIKELIHOODS
+from pymc_corrmh.model.multilevel.reading import Multilevel
 from pymc_corrmh.model.normal.reading import NormalData
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.regression.groups import regressions_given_covariance
@@ -25,7 +27,8 @@ from pymc_corrmh.plan.constrained.guard import require_kept_constraints
 from pymc_corrmh.plan.constrained.normal import ConstrainedNormalBlock
 from pymc_corrmh.plan.general.block import GeneralBlock
 from pymc_corrmh.plan.general.forward import ForwardBlock
-from pymc_corrmh.plan.multilevel.block import EffectsBlock
+from pymc_corrmh.plan.multilevel.family import FamilyBlock
+from pymc_corrmh.plan.multilevel.gradient import GradientBlock
 from pymc_corrmh.plan.normal.block import InformedBlock
 from pymc_corrmh.plan.normal.corrected import CorrectedBlock
 from pymc_corrmh.plan.normal.own_scales import OwnScalesBlock
@@ -36,6 +39,8 @@ from pymc_corrmh.plan.regression.hyperparameters import HyperparameterBlock, fin
 logger = logging.getLogger("pymc.corrmh")
 
 MISMATCH = "our reading of it failed a check against the model's logp (please report this model)"
+
+Reading = Multilevel | AnyLikelihood | Regression | NormalData
 
 
 class Plan(NamedTuple):
@@ -123,7 +128,7 @@ class _Planner:
         reader, recognise = self.reader, self.options.proposal in ("auto", "informed")
         matrices, takes_all = self.matrices if recognise else [], self.options.takes_all
         found = describe(reader, matrices, self.named, self.distrusted, takes_all)
-        readings: dict[CorrelationVariable, Multilevel | Regression | NormalData] = {
+        readings: dict[CorrelationVariable, Reading] = {
             variable: reading
             for variable, reading in found.normal_data.items()
             if (NormalData, variable) not in found.obstacles
@@ -196,14 +201,15 @@ class _Planner:
             raise Obstacle(MISMATCH)
         return blocks
 
-    def recognised(
-        self, reading: Multilevel | Regression | NormalData, found: Description
-    ) -> list[Block]:
-        reader, (proposal, sigma, sweeps, _) = self.reader, self.options
+    def recognised(self, reading: Reading, found: Description) -> list[Block]:
+        reader, (proposal, sigma, sweeps, *_) = self.reader, self.options
         block: Block
         kind, parts, remarks = "informed", [], ""
         if isinstance(reading, Multilevel):
-            kind, block = "multilevel", EffectsBlock(reader, reading, self.allowed, sweeps)
+            kind, block = "multilevel", FamilyBlock(reader, reading, self.allowed, self.options)
+        elif isinstance(reading, AnyLikelihood):
+            kind, block = "multilevel", GradientBlock(reader, reading, self.options)
+            remarks = ", on the model's own gradient"
         elif isinstance(reading, Regression):
             block, parts = RegressionBlock(reader, reading, sweeps), reading.readings
         else:
@@ -231,6 +237,8 @@ class _Planner:
 
     def obstacle(self, variable: CorrelationVariable, found: Description) -> str | None:
         """Why no reading applies: of those kinds that the terms give reason to expect."""
+        if (AnyLikelihood, variable) in found.obstacles:
+            return str(found.obstacles[AnyLikelihood, variable])
         terms, reasons = self.reader.terms_reading(variable.rv), []
         if not terms or any(type(term.owner.op) not in LIKELIHOODS for term in terms):
             reasons.append(found.obstacles.get((NormalData, variable)))
@@ -239,7 +247,7 @@ class _Planner:
         return ", and ".join(dict.fromkeys(str(reason) for reason in reasons if reason)) or None
 
     def general(self, variable: CorrelationVariable, found: Description) -> Block:
-        proposal, sigma, sweeps, _ = self.options
+        proposal, sigma, sweeps, *_ = self.options
         name, obstacle = variable.name, self.obstacle(variable, found)
         account = f"{proposal} moves for {name}"
         if variable.n == 1:

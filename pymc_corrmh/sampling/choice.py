@@ -7,7 +7,7 @@ import pymc as pm
 from pymc_corrmh.model.graph.obstacles import op_name
 from pymc_corrmh.plan.block import Block
 from pymc_corrmh.plan.general.block import GeneralBlock
-from pymc_corrmh.plan.multilevel.block import EffectsBlock
+from pymc_corrmh.plan.multilevel.block import MultilevelBlock
 from pymc_corrmh.plan.normal.corrected import CorrectedBlock
 from pymc_corrmh.plan.planner import Plan
 from pymc_corrmh.plan.regression.block import RegressionBlock
@@ -77,7 +77,7 @@ def _is_slow(plan: Plan, block: Block) -> bool:
 
 
 def _is_large(block: Block, sampler: str) -> bool:
-    if isinstance(block, EffectsBlock):
+    if isinstance(block, MultilevelBlock):
         return block.effects >= MANY_EFFECTS[sampler]
     # Given latent vectors that the data say little about, their covariance hardly moves.
     is_informed = not isinstance(block, GeneralBlock) and not block.latent

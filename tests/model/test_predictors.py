@@ -213,7 +213,7 @@ def assert_multilevel(**names):
     with pm.Model():
         likelihood(predictor(effects(chol())) + extra())
         plan = proved_plan()
-    assert kinds(plan) == ["Effects"] and not plan.left_out, (plan.account, plan.left_out)
+    assert kinds(plan) == ["Family"] and not plan.left_out, (plan.account, plan.left_out)
 
 
 @pytest.mark.parametrize(
@@ -239,7 +239,7 @@ def test_a_matrix_for_each_kind_of_group(centred):
         )[kind]
         b = pm.MvNormal("b", 0, chol=chol) if centred else (chol @ z(5, 2, 1))[..., 0]
         LIKELIHOODS["normal"](PREDICTORS["row sums"](b))
-        assert kinds(proved_plan()) == ["Effects"]
+        assert kinds(proved_plan()) == ["Family"]
 
 
 def test_named_dimensions():
@@ -260,7 +260,7 @@ def test_named_dimensions():
         eta += pmd.ZeroSumNormal("levels", core_dims="item").isel(item=item)
         pmd.Normal("y", eta, pmd.HalfNormal("noise"), observed=pmd.as_xtensor(Y, dims=("row",)))
         plan = proved_plan()
-    assert kinds(plan) == ["Effects"] and not plan.left_out
+    assert kinds(plan) == ["Family"] and not plan.left_out
 
 
 def normal(eta):
@@ -283,7 +283,7 @@ NOT_MULTILEVEL = {
     "link is not the logit": lambda chol: pm.Bernoulli(
         "y", pm.math.invprobit(rows(z(5, 2) @ chol.T)), observed=K
     ),
-    "is no Normal, LogNormal, StudentT": lambda chol: pm.Laplace(
+    "'y' is Laplace, which has no kernel": lambda chol: pm.Laplace(
         "y", rows(z(5, 2) @ chol.T), 1, observed=Y
     ),
     "win), because the predictor of 'y'": lambda chol: normal(rows(z(5, 2) @ chol.T) ** 2),
@@ -293,6 +293,9 @@ NOT_MULTILEVEL = {
     "passes through exp": lambda chol: pm.Normal(
         "y", 0, pt.exp(rows(z(5, 2) @ chol.T)), observed=Y
     ),
+    "passes through log": lambda chol: pm.Poisson(
+        "y", pm.Normal("a", 1) * pt.exp(rows(z(5, 2) @ chol.T)) * pm.Normal("c", 1), observed=K
+    ),
     "Potential 'extra'": lambda chol: (
         normal(rows(z(5, 2) @ chol.T)),
         pm.Potential("extra", chol[1, 0]),
@@ -301,16 +304,42 @@ NOT_MULTILEVEL = {
 
 
 @pytest.mark.parametrize("obstacle", NOT_MULTILEVEL)
-def test_other_models_fall_back_and_name_the_obstacle(obstacle):
+def test_other_models_name_the_obstacle_and_move_by_their_gradient_if_asked(obstacle):
     with pm.Model() as model:
         NOT_MULTILEVEL[obstacle](packed()[0])
-        plan = proved_plan()
+        plan = CholRowMetropolis()._plan
         assert kinds(plan)[0] == "General"
         assert obstacle in plan.account, plan.account
-        with pytest.raises(
-            ValueError, match="`vars` names 'z', which CholRowMetropolis cannot move"
-        ):
+        if obstacle not in ("does not enter it as", "multiplies too many", "not linear in effects"):
+            assert kinds(proved_plan()) == ["Gradient"]
+            return
+        with pytest.raises(ValueError, match="`vars` names 'z', which CholRowMetropolis cannot"):
             CholRowMetropolis([model["C"], model["z"]])
+
+
+def assert_effects_are_found(**names):
+    chol, effects, predictor, extra = (
+        table[names.get(part, next(iter(table)))] for part, table in [*MULTILEVEL.items()][:4]
+    )
+    with pm.Model():
+        pm.Gumbel("y", pt.tanh(predictor(effects(chol())) + extra()), 1, observed=Y)
+        plan = proved_plan()
+    assert kinds(plan) == ["Gradient"] and not plan.left_out, (plan.account, plan.left_out)
+
+
+@pytest.mark.parametrize(
+    ("part", "name"), [(part, name) for part, table in [*MULTILEVEL.items()][:4] for name in table]
+)
+def test_spellings_under_any_likelihood(part, name):
+    assert_effects_are_found(**{part: name})
+
+
+def test_too_many_other_variables_are_an_obstacle():
+    with pm.Model() as model:
+        noise = pm.Gamma("noise", 2, 1, shape=(40, 12))
+        pm.Laplace("y", rows(z(5, 2) @ packed()[0].T), noise.mean(axis=0), observed=Y)
+        with pytest.raises(ValueError, match="'noise' has too many entries"):
+            CholRowMetropolis(model.free_RVs)
 
 
 def lags():
@@ -481,7 +510,7 @@ def test_two_terms_may_share_an_expression_for_nu():
         eta, nu = rows(z(5, 2) @ packed()[0].T), 1 + pm.Exponential("nu", 0.1)
         for name in "ab":
             pm.StudentT(f"y{name}", nu=nu, mu=eta + pm.Normal(name), observed=Y)
-        assert kinds(proved_plan()) == ["Effects"]
+        assert kinds(proved_plan()) == ["Family"]
 
 
 def test_coefficients_do_not_move_in_one_block_with_a_scale_of_their_prior():

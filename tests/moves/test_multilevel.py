@@ -1,66 +1,37 @@
 """The multilevel move against importance sampling from the prior, with three groups of two rows."""
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from chains import moved, posterior, run_alone, sample, walk
+from few_groups import (
+    COUNTS,
+    GROUP,
+    NOISE,
+    REAL,
+    X,
+    assert_gradient_is_right,
+    draw,
+    effects,
+    predictor,
+    prior_draws,
+)
 from oracles import (
-    PROPOSALS,
     assert_close,
     assert_matches_weighted,
     effective_size,
-    lkj_by_rejection,
     mean_and_error,
 )
 from scipy import special, stats
 
 from pymc_corrmh import CholRowMetropolis, UniformCorrelation, UniformCorrelationCholesky
-from pymc_corrmh.moves.multilevel import products, sampler
+from pymc_corrmh.moves.multilevel import families, products, tuning
+from pymc_corrmh.plan.multilevel.block import MultilevelBlock
 
 pytestmark = pytest.mark.compiled
-
-GROUP, X = np.array([0, 0, 1, 1, 2, 2]), np.array([-1.0, 0.5, 0.0, 1.0, -0.5, 1.5])
-REAL, COUNTS = np.array([0.3, 1.4, -0.8, -0.1, 0.9, 1.1]), np.array([0, 2, 1, 0, 3, 4])
-SD, NOISE, SHAPE = stats.expon(scale=0.7), stats.lognorm(0.3), stats.gamma(4)
-
-
-def draw(law, seed, *shape):
-    return law.rvs(size=(PROPOSALS, *shape), random_state=seed)
-
-
-@cache
-def prior_draws(n=2, groups=3):
-    R, sd = lkj_by_rejection(np.random.default_rng(0), n, PROPOSALS, 1.5), draw(SD, 1, n)
-    b = sd[:, None] * (draw(stats.norm, 2, groups, n) @ np.linalg.cholesky(R).mT)
-    others = {
-        "beta": draw(stats.norm(0, 0.6), 3, 2),
-        "noise": draw(NOISE, 4),
-        "shape": draw(SHAPE, 5),
-    }
-    return {"R": R, "sd": sd, "b": b} | others
-
-
-def effects(centred, n=2, sd_dist=None):
-    """The graphs of the variables that `prior_draws` stands for."""
-    chol, R, sd = pm.LKJCholeskyCov(
-        "C", n=n, eta=1.5, sd_dist=pm.Exponential.dist(1 / 0.7) if sd_dist is None else sd_dist
-    )
-    b = (
-        pm.MvNormal("b", 0, chol=chol, shape=(3, n))
-        if centred
-        else pm.Normal("z", shape=(3, n)) @ chol.T
-    )
-    return {"R": R, "sd": sd, "b": b, "beta": pm.Normal("beta", 0, 0.6, shape=2)}
-
-
-def predictor(v):
-    """Works alike on graphs, and on draws along a first axis."""
-    level, slope = (v["beta"][..., j, None] + v["b"][..., GROUP, j] for j in (0, 1))
-    return level + slope * X
 
 
 def run(graphs, draws=4000, **options):
@@ -181,7 +152,7 @@ def test_many_normal_rows_by_compression_and_by_cross_products(monkeypatch):
         assert_matches_weighted(
             chain, few, stats.norm.logpdf(y, eta, 9 * few["noise"][:, None]).sum(axis=1)
         )
-    assert [its.starts.size > 0 for its in used] == [False, True]
+    assert [its.half_ztz.starts.size > 0 for its in used] == [False, True]
 
 
 def test_priors_and_parameters_that_only_the_graph_knows():
@@ -234,8 +205,9 @@ def test_two_terms_with_missing_responses_and_a_group_level_predictor():
 @pytest.mark.parametrize("family", ["normal", "Poisson"])
 def test_second_tries_at_a_trajectory(monkeypatch, family):
     """With steps far too long, most moves are made by the retry."""
-    monkeypatch.setattr(sampler, "WANTED_ACCEPTANCE", 0.0)
-    monkeypatch.setattr(sampler, "LARGEST_STEP", 3.0)
+    monkeypatch.setattr(MultilevelBlock, "target_accept", 0.0)
+    monkeypatch.setattr(tuning, "LARGEST_STEP", 3.0)
+    monkeypatch.setattr(tuning, "_give_up_fixed_lengths", lambda state: None)
     with pm.Model():
         graphs = effects(False)
         FAMILIES[family][0](graphs, predictor(graphs))
@@ -253,8 +225,9 @@ def test_a_stored_state_without_growths_keeps_its_warp():
     step.stop_tuning()
     state = step.sampling_state
     [memory] = state.memories
+    memory |= {"kind": "EffectsState", "pull": memory["score"], "drag": memory["cross_curvature"]}
     for growths in ({"growths": np.full_like(memory.pop("growths"), 0.3)}, {}):
-        step.sampling_state = replace(state, memories=[memory | growths])
+        step.sampling_state = replace(state, memories=[memory | growths], version=2)
         ends.append(walk(step, point, 3)[0][-1]["z"])
     np.testing.assert_allclose(*ends)
 
@@ -277,25 +250,94 @@ def test_beside_nuts_with_no_argument():
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_gradient_is_that_of_the_density(family):
-    """A wrong gradient would leave the chain exact, and only slow."""
     with pm.Model() as model:
         graphs = effects(False, 3, pm.Weibull.dist(2, 1) if family == "normal" else None)
         item = pm.Normal("item", shape=2) * pm.Uniform("sd_item", 0, 2)
-        eta = predictor(graphs) + graphs["b"][GROUP, 2] * X**2 + item[np.arange(6) % 2]
+        eta = (
+            predictor(graphs)
+            + graphs["b"][GROUP, 2] * X**2
+            + item[np.arange(6) % 2 if family == "Poisson" else GROUP // 2]
+        )
         FAMILIES[family][0](graphs, eta)
         step = CholRowMetropolis(model.free_RVs, rng=1)
-    point = walk(step, model.initial_point(), 3)[0][-1]
-    density, position = (
-        step._plan.blocks[0].load(point).walker.density,
-        step._chain.states[0].position,
+    assert_gradient_is_right(step, walk(step, model.initial_point(), 3)[0][-1])
+
+
+@pytest.mark.parametrize("shape", [1e-8, 0.3, 40.0, 1e6, 1e12, 1e18, 1e100])
+def test_shapes_over_their_whole_range(shape):
+    """Against the limit, or below 1e9 against SciPy: values, and derivatives by the log shape."""
+    y, mean = COUNTS.astype(float), np.exp(X)
+
+    def ours(family, shape):
+        rows = families.Segment(y, y, X, np.empty(6), np.empty(6), 6, 1.0, shape)
+        value, _, by_shape = family.kernel(rows, True)
+        return value, by_shape * shape, rows.score
+
+    def student(nu):
+        law = stats.t(nu) if nu < 1e9 else stats.norm
+        return law.logpdf(y - X).sum() + 3 * np.log(np.pi)
+
+    def negative_binomial(alpha):
+        law = stats.nbinom(alpha, alpha / (alpha + mean)) if alpha < 1e9 else stats.poisson(mean)
+        return (law.logpmf(y) + special.gammaln(y + 1)).sum()
+
+    for family, theirs in (
+        (families.STUDENT_T, student),
+        (families.NEGATIVE_BINOMIAL, negative_binomial),
+    ):
+        value, derivative, score = ours(family, shape)
+        np.testing.assert_allclose(value, theirs(shape), atol=1e-6)
+        np.testing.assert_allclose(
+            derivative, (theirs(shape * 1.001) - theirs(shape / 1.001)) / 2e-3, 1e-3, 1e-4
+        )
+        if shape > 1e9:
+            np.testing.assert_allclose(score, y - (X if theirs is student else mean), atol=1e-8)
+
+
+def test_a_hard_constraint_ends_trajectories_and_not_the_tuning():
+    with pm.Model():
+        graphs = effects(False)
+        beta = graphs["beta"]
+        pm.Potential("wall", pt.switch(beta[0] < 0.05, 0, -np.inf))
+        FAMILIES["normal"][0](graphs, predictor(graphs))
+        chain = run(graphs)
+    draws = prior_draws()
+    log_weights = log_likelihood("normal", draws, predictor(draws))
+    assert_matches_weighted(
+        chain, draws, np.where(draws["beta"][:, 0] < 0.05, log_weights, -np.inf)
     )
-    gradient, scratch = np.empty((2, len(position)))
-    density(position, gradient)
-    differences = [
-        density(position + h, scratch) - density(position - h, scratch)
-        for h in 1e-5 * np.eye(len(position))
-    ]
-    np.testing.assert_allclose(gradient, np.array(differences) / 2e-5, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:Data in y contains")
+def test_missing_rows_keep_their_constraints():
+    hidden = np.arange(6) == 5
+    with pm.Model():
+        graphs = effects(False)
+        graphs["c"] = c = pm.Normal("c", initval=0.5)
+        pm.Normal(
+            "y",
+            predictor(graphs),
+            pt.switch(hidden, c, 0.8),
+            observed=np.ma.array(REAL, mask=hidden),
+        )
+        chain = run(graphs)
+    draws = prior_draws() | {"c": draw(stats.halfnorm, 6)}
+    assert_matches_weighted(
+        chain, draws, stats.norm.logpdf(REAL, predictor(draws), 0.8)[:, :5].sum(axis=1)
+    )
+
+
+def test_nested_factors():
+    with pm.Model():
+        graphs = effects(False)
+        graphs["sd_half"] = pm.Uniform("sd_half", 0.2, 1.2)
+        graphs["half"] = half = pm.Normal("half", 0, graphs["sd_half"], shape=2)
+        FAMILIES["Poisson"][0](graphs, predictor(graphs) + half[GROUP // 2])
+        chain = run(graphs)
+    draws = prior_draws() | {"sd_half": draw(stats.uniform(0.2, 1), 6)}
+    draws["half"] = half = draws["sd_half"][:, None] * draw(stats.norm, 7, 2)
+    eta = predictor(draws) + half[:, GROUP // 2]
+    assert_matches_weighted(chain, draws, log_likelihood("Poisson", draws, eta))
 
 
 def simulated(groups=40, each=10, sd=(1.0, 0.5), r=0.3, seed=0):

@@ -15,7 +15,6 @@ from pymc_corrmh.model import reader
 from pymc_corrmh.model.graph import dependence
 from pymc_corrmh.model.multilevel import reading as multilevel
 from pymc_corrmh.model.variables import priors as families
-from pymc_corrmh.moves.multilevel import design
 
 pytestmark = pytest.mark.filterwarnings("ignore:Data in y contains")
 
@@ -35,7 +34,9 @@ def test_a_wrong_prior_table_falls_back_to_the_models_logp(monkeypatch, caplog):
 
 
 def test_a_wrong_likelihood_falls_back_to_the_models_logp(monkeypatch, caplog):
-    monkeypatch.setitem(multilevel.LIKELIHOODS, pm.StudentT.rv_type, design.NORMAL)
+    normal = multilevel.LIKELIHOODS[pm.Normal.rv_type]
+    wrong = multilevel.LIKELIHOODS[pm.StudentT.rv_type]._replace(family=normal.family)
+    monkeypatch.setitem(multilevel.LIKELIHOODS, pm.StudentT.rv_type, wrong)
     with pm.Model():
         pm.StudentT("y", nu=3, mu=pm.Normal("z", shape=(4, 3)) @ lkj_chol().T, observed=Y)
         assert kinds(CholRowMetropolis()._plan) == ["General"]
@@ -71,7 +72,7 @@ def test_lost_digits_in_the_models_own_graph_raise_no_alarm():
         logit = pm.Normal("z", shape=(4, 2)) @ lkj_chol(2).T + pm.Normal("beta", 31, 1)
         pm.Bernoulli("y", pm.math.invlogit(logit), observed=Y[:, :2] > 0)
         step = CholRowMetropolis()
-    assert kinds(step._plan) == ["Effects"]
+    assert kinds(step._plan) == ["Family"]
 
 
 @pytest.mark.compiled
@@ -177,7 +178,7 @@ def test_a_step_from_a_submodel_follows_the_model_that_is_sampled():
 
 
 def test_an_error_in_our_reading_does_not_stop_the_model(monkeypatch, caplog):
-    monkeypatch.setattr("pymc_corrmh.model.multilevel.reading.find_factors", lambda *given: 1 / 0)
+    monkeypatch.setattr("pymc_corrmh.model.multilevel.reading.find_groupings", lambda *given: 1 / 0)
     with pm.Model(), caplog.at_level(logging.INFO, "pymc"):
         pm.Normal("y", pm.Normal("z", shape=(4, 3)) @ lkj_chol().T, observed=Y)
         assert kinds(CholRowMetropolis()._plan) == ["General"]

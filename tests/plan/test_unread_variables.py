@@ -66,7 +66,7 @@ def test_they_leave_the_fast_move_as_it_was(build, spare):
     with pm.Model():
         add(*build())
         plan = proved_plan()
-    assert kinds(plan)[0] in ("Informed", "Effects") and not plan.left_out, plan.left_out
+    assert kinds(plan)[0] in ("Informed", "Family") and not plan.left_out, plan.left_out
     assert plan.has_lone_block == is_integrable
     assert any(block.replaces_nuts for block in plan.blocks)
 

@@ -19,6 +19,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.einsum import Einsum
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Dot
+from pytensor.tensor.pad import Pad
 from pytensor.tensor.shape import Shape
 
 from pymc_corrmh._compat import INCREMENTS, SolveTriangular
@@ -155,6 +156,13 @@ def _blockwise(node: Apply, operands: list) -> list[np.ndarray]:
                 matrix.reshape(n, n), columns, check_finite=False, **options
             )
             return [solved.T.reshape(*batch, n)]
+    is_pad = isinstance(core, Pad) and core.pad_mode == "constant"
+    if is_pad and np.prod(operands[1].shape[:batch_ndim]) == operands[2].size == 1:
+        x, widths, fill = operands  # As in the transform of pm.LKJCorr.
+        widths = [(0, 0)] * batch_ndim + np.broadcast_to(
+            widths[(0,) * batch_ndim], (x.ndim - batch_ndim, 2)
+        ).tolist()
+        return [np.pad(x, widths, constant_values=fill.item())]
     core_node = _core_node(core, *((x.dtype, x.type.shape[batch_ndim:]) for x in node.inputs))
     data = 2 if isinstance(core, INCREMENTS) and core.set_instead_of_inc else 0
     has_shared_indices = all(np.prod(x.shape[:batch_ndim]) == 1 for x in operands[data:])

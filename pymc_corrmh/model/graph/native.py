@@ -20,7 +20,7 @@ from pytensor.graph.traversal import graph_inputs
 
 from pymc_corrmh.model.graph.evaluation import interpreter
 from pymc_corrmh.model.reader import ModelReader, Point
-from pymc_corrmh.numerics.pointer import Callback, Pointer, address_of
+from pymc_corrmh.numerics.pointer import Callback, Pointer, address_of, evaluate
 
 # Neither compiling nor a PyTensor function is safe in two threads at once.
 _COMPILING, _CALLING = Lock(), Lock()
@@ -59,6 +59,11 @@ class NativeFunction:
         """For `numerics.pointer.evaluate`. While the reader interprets, nothing is compiled."""
         with _COMPILING:
             return (self._interpreted if self._reader.interprets else self._compiled)[0]
+
+    def __call__(self, argument: np.ndarray) -> np.ndarray:
+        result = np.empty(self.size)
+        evaluate(self.pointer, argument, result)
+        return result
 
     def __getstate__(self) -> dict[str, Any]:
         """Addresses mean nothing in another process, which finds the code in PyTensor's cache."""

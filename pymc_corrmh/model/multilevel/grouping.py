@@ -1,4 +1,4 @@
-"""Find the grouping factors in a polynomial, and prove that it is linear in their effects."""
+"""Find the groupings in a polynomial, and prove that it is linear in their effects."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -13,13 +13,13 @@ from pymc_corrmh.model.multilevel.algebra import EffectsAlgebra, Entries, Noise,
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
 from pymc_corrmh.numerics.lookup import places_in
 
-# Normals with no free scale are a grouping factor above this size, and else fixed effects.
+# Normals with no free scale are a grouping above this size, and else fixed effects.
 MANY_LEVELS = 50
-# A factor with one scale may have this many effects in a row, as in a paired comparison.
+# A grouping with one scale may have this many effects in a row, as in a paired comparison.
 FEW_IN_A_ROW = 4
 
 
-class GroupingFactor(NamedTuple):
+class Grouping(NamedTuple):
     """Each group's effects are diag(scales) @ L @ noise."""
 
     variable: CorrelationVariable | None
@@ -47,10 +47,10 @@ class _Monomials(NamedTuple):
         return _Monomials(*(field[chosen] for field in self))
 
 
-def find_factors(
+def find_groupings(
     algebra: EffectsAlgebra, whole: Polynomial, observations: int
-) -> tuple[list[GroupingFactor], sparse.csr_array]:
-    """The factors, and the coefficients in `whole` of their effects, one factor after another.
+) -> tuple[list[Grouping], sparse.csr_array]:
+    """The groupings, and the coefficients in `whole` of their effects, one grouping after another.
 
     The first entries of `whole` belong to `observations`, and the others to centred variables.
     """
@@ -69,10 +69,10 @@ def find_factors(
         reason = Obstacle("only the first of its correlated effects is used")
         raise reason if any(rv in algebra.centred for rv in plain) else NotEffects(plain)
     found += _correlated(algebra, terms, correlated, columns)
-    factors = [factor for factor, _ in found]
-    if not any(factor.variable for factor in factors):
+    groupings = [grouping for grouping, _ in found]
+    if not any(grouping.variable for grouping in groupings):
         raise Obstacle("no group effects are correlated by it")
-    return factors, sparse.hstack([design for _, design in found], "csr")
+    return groupings, sparse.hstack([design for _, design in found], "csr")
 
 
 def _split(algebra: EffectsAlgebra, whole: Polynomial) -> _Monomials:
@@ -115,15 +115,13 @@ def _is_grouping(own: _Monomials, numbers: np.ndarray, design: sparse.csc_array)
 
 def _with_one_scale(
     own: _Monomials, numbers: np.ndarray, columns: sparse.csc_array
-) -> list[tuple[GroupingFactor, sparse.csc_array]]:
+) -> list[tuple[Grouping, sparse.csc_array]]:
     scale_of = np.full(numbers.size, own.scale[0] if own.scale.size else 0)
     scale_of[own.noise - numbers.flat[0]] = own.scale
     found = []
     for scale in np.unique(scale_of):
-        factor = GroupingFactor(
-            None, 0, np.array([scale]), numbers.ravel()[scale_of == scale][None]
-        )
-        found.append((factor, _design(factor, own.where(own.scale == scale), columns)))
+        grouping = Grouping(None, 0, np.array([scale]), numbers.ravel()[scale_of == scale][None])
+        found.append((grouping, _design(grouping, own.where(own.scale == scale), columns)))
     return found
 
 
@@ -132,7 +130,7 @@ def _correlated(
     terms: _Monomials,
     noises: dict[Variable, np.ndarray],
     columns: sparse.csc_array,
-) -> list[tuple[GroupingFactor, sparse.csc_array]]:
+) -> list[tuple[Grouping, sparse.csc_array]]:
     found = []
     while noises:
         first = next(iter(noises.values()))
@@ -182,8 +180,8 @@ def _locate(noise: np.ndarray, symbols: np.ndarray) -> tuple[np.ndarray, ...]:
 
 def _by_matrix(
     variable: CorrelationVariable, noise: np.ndarray, own: _Monomials
-) -> Iterator[GroupingFactor]:
-    """A factor for each matrix of the variable that some group uses."""
+) -> Iterator[Grouping]:
+    """A grouping for each matrix of the variable that some group uses."""
     _, group = _locate(noise, own.noise)
     told = own.owner >= 0
     which = np.full(noise.shape[1], own.which[told][0])
@@ -196,12 +194,12 @@ def _by_matrix(
     for matrix in np.unique(which):
         scales, at = np.zeros(variable.n, int), which[group] == matrix
         scales[own.row[at]] = own.scale[at]
-        yield GroupingFactor(variable, int(matrix), scales, noise[:, which == matrix])
+        yield Grouping(variable, int(matrix), scales, noise[:, which == matrix])
 
 
-def _design(factor: GroupingFactor, own: _Monomials, columns: sparse.csc_array) -> sparse.csc_array:
-    """The coefficients of the factor's effects, if they account for all of its monomials."""
-    (n, groups), (column, group) = factor.noise.shape, _locate(factor.noise, own.noise)
+def _design(grouping: Grouping, own: _Monomials, columns: sparse.csc_array) -> sparse.csc_array:
+    """The coefficients of the grouping's effects, if they account for all of its monomials."""
+    (n, groups), (column, group) = grouping.noise.shape, _locate(grouping.noise, own.noise)
     effect, is_diagonal = own.row * groups + group, own.row == own.column
     picked = np.ones(is_diagonal.sum()), (own.places[is_diagonal], effect[is_diagonal])
     design = columns @ sparse.csc_array(picked, (columns.shape[1], n * groups))
@@ -210,8 +208,8 @@ def _design(factor: GroupingFactor, own: _Monomials, columns: sparse.csc_array) 
     given = columns[:, own.places]
     if (
         np.any(column != own.column)
-        or np.any(own.scale != factor.scales[own.row])
-        or np.any((own.owner >= 0) & (own.which != factor.which))
+        or np.any(own.scale != grouping.scales[own.row])
+        or np.any((own.owner >= 0) & (own.which != grouping.which))
         or np.any(met[effect] != own.row + 1)
         or (abs(design[:, effect] - given) > 1e-12 * abs(given)).nnz
     ):

@@ -1,5 +1,6 @@
 """Undo the inverse link of a likelihood: the log of a mean, and the logit of a probability."""
 
+from collections.abc import Sequence
 from functools import reduce
 from operator import add
 
@@ -12,6 +13,7 @@ from pytensor.scalar.math import Sigmoid
 from pymc_corrmh.model.graph.ops import MOVEMENT, is_number, moved_alike, moved_input, operation
 from pymc_corrmh.model.linear.algebra import Algebra, NotLinear
 from pymc_corrmh.model.linear.polynomial import Polynomial
+from pymc_corrmh.model.variables.priors import is_positive
 
 
 class Links:
@@ -21,6 +23,9 @@ class Links:
         self._algebra = algebra
         # One graph for each logarithm, so that equal ones share their symbols and can cancel.
         self._logs: dict[Variable, Variable] = {}
+
+    def identity(self, x: Variable) -> Polynomial:
+        return self._algebra.read(x)
 
     def log(self, x: Variable) -> Polynomial:
         return self._algebra.read(self._log(x))
@@ -45,13 +50,17 @@ class Links:
             return self._log(x.owner.inputs[0])
         if isinstance(op, scalar.Exp):
             return x.owner.inputs[0]
-        if isinstance(op, scalar.Mul):
+        if isinstance(op, scalar.Mul) and self._have_known_signs(x.owner.inputs):
             return reduce(add, map(self._log, x.owner.inputs))
-        if isinstance(op, scalar.TrueDiv):
+        if isinstance(op, scalar.TrueDiv) and self._have_known_signs(x.owner.inputs):
             return self._log(x.owner.inputs[0]) - self._log(x.owner.inputs[1])
         if isinstance(op, scalar.Pow) and not self._algebra.varies(base := x.owner.inputs[0]):
             return self._log(base) * x.owner.inputs[1]
         return pt.log(x.astype("float64"))
+
+    def _have_known_signs(self, operands: Sequence[Variable]) -> bool:
+        """Whether a positive product makes each positive. Two negative ones would have no logs."""
+        return sum(not is_positive(self._algebra.reader, x) for x in operands) <= 1
 
     def _logit(self, p: Variable) -> Variable:
         op = self._operation(p)
@@ -75,7 +84,7 @@ class Links:
         """The logit of part / whole, if `whole` is that part plus another."""
         if isinstance(self._operation(whole), scalar.Add) and len(whole.owner.inputs) == 2:
             for same, other in (whole.owner.inputs, whole.owner.inputs[::-1]):
-                if self._are_equal(part, same):
+                if self._have_known_signs([same, other]) and self._are_equal(part, same):
                     return self._log(same) - self._log(other)
         raise NotLinear("its link is not the logit")
 

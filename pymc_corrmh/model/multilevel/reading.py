@@ -14,22 +14,13 @@ from pymc_corrmh.model.graph.obstacles import Obstacle
 from pymc_corrmh.model.linear.algebra import NotLinear, Symbols
 from pymc_corrmh.model.linear.polynomial import MOST_TERMS, Polynomial
 from pymc_corrmh.model.multilevel.algebra import EffectsAlgebra, Noise, NotEffects, normal_law
-from pymc_corrmh.model.multilevel.grouping import GroupingFactor, find_factors
+from pymc_corrmh.model.multilevel.families import LIKELIHOODS
+from pymc_corrmh.model.multilevel.grouping import Grouping, find_groupings
 from pymc_corrmh.model.multilevel.links import Links
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.variables.correlation import CorrelationVariable, is_correlation
-from pymc_corrmh.moves.multilevel import design
+from pymc_corrmh.moves.multilevel.families import Family
 
-LIKELIHOODS = {
-    pm.Normal.rv_type: design.NORMAL,
-    pm.LogNormal.rv_type: design.NORMAL,
-    pm.StudentT.rv_type: design.STUDENT,
-    pm.Bernoulli.rv_type: design.BINOMIAL,
-    pm.Binomial.rv_type: design.BINOMIAL,
-    pm.Poisson.rv_type: design.POISSON,
-    pm.NegativeBinomial.rv_type: design.NEGATIVE_BINOMIAL,
-}
-LIKELIHOOD_NAMES = "Normal, LogNormal, StudentT, Bernoulli, Binomial, Poisson or NegativeBinomial"
 # Their covariance is kept whole, and each costs a pass over the rows.
 MOST_FIXED_EFFECTS = 400
 
@@ -38,7 +29,7 @@ class Likelihood(NamedTuple):
     """A term's flattened observations. Symbols are 0 where the family has no such parameter."""
 
     rv: Variable
-    family: int
+    family: Family
     response: np.ndarray
     trials: np.ndarray
     sigma: np.ndarray
@@ -67,7 +58,7 @@ class Multilevel(NamedTuple):
     likelihoods: list[Likelihood]
     effects: list[Effects]
     """Each follows those on which its mean depends."""
-    factors: list[GroupingFactor]
+    groupings: list[Grouping]
     offset: np.ndarray
     fixed: sparse.csr_array
     fixed_symbols: np.ndarray
@@ -88,10 +79,6 @@ def read_multilevel(
             return _Reading(reader, variable, matrices, allowed, plain).result()
         except NotEffects as finding:
             plain |= set(finding.rvs)
-
-
-def _is_of_logs(term: Variable) -> bool:
-    return type(term.owner.op) is pm.LogNormal.rv_type
 
 
 class _Reading:
@@ -172,8 +159,10 @@ class _Reading:
             return Obstacle(f"the Potential {term.name!r} depends on it")
         if term in model.observed_RVs or is_imputed(reader, term):
             if type(term.owner.op) not in LIKELIHOODS:
-                return Obstacle(f"{term.name!r} is no {LIKELIHOOD_NAMES}")
-            if model.rvs_to_transforms.get(term) or (term in model.free_RVs and _is_of_logs(term)):
+                name = getattr(term.owner.op, "_print_name", [term.owner.op.name])[0]
+                return Obstacle(f"{term.name!r} is {name}, which has no kernel")
+            is_transformed = term in model.free_RVs and LIKELIHOODS[type(term.owner.op)].response
+            if model.rvs_to_transforms.get(term) or is_transformed:
                 return Obstacle(f"the missing responses {term.name!r} have a bounded range")
             if term in model.free_RVs and (term not in self.allowed or reader.terms_reading(term)):
                 return Obstacle(f"{term.name!r} is not in `vars`, or something depends on it")
@@ -204,7 +193,7 @@ class _Reading:
                 predictor, *fields = self.likelihood(term, links)
             except Obstacle as reason:
                 raise Obstacle(f"the predictor of {term.name!r} is not linear: {reason}") from None
-            family = LIKELIHOODS[type(term.owner.op)]
+            family = LIKELIHOODS[type(term.owner.op)].family
             likelihoods.append(Likelihood._make([term, family, *fields, append(predictor)]))
         rows = {}
         for rv in (
@@ -218,8 +207,8 @@ class _Reading:
         if not np.isfinite(whole.coefficients.data).all():
             raise Obstacle("its predictors or offsets are not all finite")
         observations = likelihoods[-1].rows.stop
-        factors, random = find_factors(algebra, whole, observations)
-        if unused := [v for v in self.matrices if all(f.variable is not v for f in factors)]:
+        groupings, random = find_groupings(algebra, whole, observations)
+        if unused := [v for v in self.matrices if all(g.variable is not v for g in groupings)]:
             raise Obstacle(f"no group effects are correlated by {unused[0].name!r}")
         noises = {s.source.rv: s.numbers for s in algebra.declared if isinstance(s.source, Noise)}
         is_fixed = (whole.monomials > 0) & ~np.isin(
@@ -233,7 +222,7 @@ class _Reading:
             self.matrices,
             likelihoods,
             effects,
-            factors,
+            groupings,
             whole.offset,
             fixed,
             symbols,
@@ -243,40 +232,22 @@ class _Reading:
 
     def likelihood(self, term: Variable, links: Links) -> tuple:
         """The predictor, and then the arrays of a `Likelihood`."""
-        algebra, family = self.algebra, LIKELIHOODS[type(term.owner.op)]
+        algebra, spelling = self.algebra, LIKELIHOODS[type(term.owner.op)]
         parameters, response = term.owner.op.dist_params(term.owner), algebra.evaluate(term)
-        size, sigma, shape, trials = np.shape(response), None, None, pt.ones(())
+        size = np.shape(response)
         if np.broadcast_shapes(size, *map(algebra.shape, parameters)) != size:
             raise Obstacle("its parameters are larger than its data")
-        if _is_of_logs(term):
-            if np.any(response <= 0):
-                raise Obstacle("its data are not all positive")
-            response = np.log(response)
-        if family <= design.STUDENT:
-            *nu, mean, sigma = parameters
-            predictor, shape = algebra.read(mean), nu[0] if nu else None
-        elif family == design.POISSON:
-            predictor = links.log(parameters[0])
-        elif family == design.BINOMIAL:
-            *count, p = parameters
-            predictor, trials = links.logit(p), count[0] if count else trials
-        else:
-            shape, p = parameters
-            predictor = links.log(shape) - links.logit(p)
-        if algebra.varies(trials):
+        with np.errstate(all="ignore"):
+            response = (spelling.response or np.asarray)(response)
+        if not np.isfinite(response).all():
+            raise Obstacle("its data are not all possible")
+        predictor, sigma, shape, trials = spelling.parts(links, *parameters)
+        if trials is not None and algebra.varies(trials):
             raise Obstacle("its number of trials is a variable")
-        sigmas, units = self.dispersion(sigma, size, True)
-        flat = [
-            np.broadcast_to(x, size).ravel().astype(float)
-            for x in (response, algebra.evaluate(trials))
-        ]
-        return (
-            predictor.broadcast_to(size),
-            *flat,
-            sigmas,
-            units,
-            self.dispersion(shape, size, False)[0],
-        )
+        counts = 1.0 if trials is None else algebra.evaluate(trials)
+        flat = [np.broadcast_to(x, size).ravel().astype(float) for x in (response, counts)]
+        dispersions = *self.dispersion(sigma, size, True), self.dispersion(shape, size, False)[0]
+        return predictor.broadcast_to(size), *flat, *dispersions
 
     def dispersion(
         self, x: Variable | None, size: tuple[int, ...], any_units: bool

@@ -1,5 +1,5 @@
 """Multilevel models: one Hamiltonian move on the parameters and the whitened group effects.
 
-docs/method.md derives it. `design` holds the arrays, `density` the log density and its gradient,
-and `sampler` the move and its tuning.
+docs/method.md derives it. `arrays` describes a model, and `density` gives its log density, from one
+of the `families` or from the model's own graph. `sampler` runs the chain, and `tuning` adapts it.
 """

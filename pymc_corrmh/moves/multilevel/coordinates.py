@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from pymc_corrmh.moves.multilevel.design import PARTIALS, SCALES, WIDTH, Factors, Priors
+from pymc_corrmh.moves.multilevel.arrays import PARTIALS, SCALES, WIDTH, Groupings, Place, Priors
 from pymc_corrmh.numerics.jit import kernel
 from pymc_corrmh.numerics.partials import partials_to_row
 from pymc_corrmh.numerics.priors import LOWER, UPPER, log_prior, log_prior_slope
@@ -28,7 +28,7 @@ def constrain(
     priors: Priors,
     coordinates: np.ndarray,
     parameters: np.ndarray,
-    stretches: np.ndarray,
+    derivatives: np.ndarray,
     gradient: np.ndarray,
 ) -> float:
     """Fill the tabulated parameters, their derivatives, and the gradient of the log prior.
@@ -38,20 +38,20 @@ def constrain(
     table, total = priors.table, 0.0
     for j in range(table.shape[0]):
         lower, upper, q = table[j, LOWER], table[j, UPPER], coordinates[j]
-        x, stretch, bend = q, 1.0, 0.0
+        x, derivative, by_jacobian = q, 1.0, 0.0
         if lower > -math.inf and upper < math.inf:
             share = 1.0 / (1.0 + math.exp(-q))
-            x, bend = lower + (upper - lower) * share, 1.0 - 2.0 * share
-            stretch = (upper - lower) * share * (1.0 - share)
+            x, by_jacobian = lower + (upper - lower) * share, 1.0 - 2.0 * share
+            derivative = (upper - lower) * share * (1.0 - share)
         elif lower > -math.inf:
-            stretch, bend = math.exp(q), 1.0
-            x = lower + stretch
+            derivative, by_jacobian = math.exp(q), 1.0
+            x = lower + derivative
         elif upper < math.inf:
-            stretch, bend = math.exp(-q), -1.0
-            x = upper - stretch
-        parameters[j], stretches[j] = x, stretch
-        total += log_prior(table, j, x) + math.log(stretch)
-        gradient[j] = log_prior_slope(table, j, x) * stretch + bend
+            derivative, by_jacobian = math.exp(-q), -1.0
+            x = upper - derivative
+        parameters[j], derivatives[j] = x, derivative
+        total += log_prior(table, j, x) + math.log(derivative)
+        gradient[j] = log_prior_slope(table, j, x) * derivative + by_jacobian
     for k in range(priors.powers.size):
         j = table.shape[0] + k
         total -= priors.powers[k] * math.log(math.cosh(coordinates[j]))
@@ -60,42 +60,45 @@ def constrain(
 
 
 @kernel
-def factor_chol(
-    factors: Factors, k: int, coordinates: np.ndarray, parameters: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """L, and diag(scales) @ L, for grouping factor k."""
-    n, start = factors.table[k, WIDTH], factors.table[k, PARTIALS]
-    lower, chol = np.zeros((n, n)), np.zeros((n, n))
+def correlation_factor(coordinates: np.ndarray, start: int, n: int) -> np.ndarray:
+    """The L whose partial correlations have their coordinates from `start` on."""
+    lower = np.zeros((n, n))
     for i in range(n):
         partials_to_row(coordinates[start + i * (i - 1) // 2 :], lower[i, : i + 1])
-        for j in range(i + 1):
-            chol[i, j] = parameters[factors.scales[factors.table[k, SCALES] + i]] * lower[i, j]
-    return lower, chol
+    return lower
 
 
 @kernel
-def add_chol_gradient(
-    factors: Factors,
-    k: int,
-    lower: np.ndarray,
-    by_chol: np.ndarray,
-    coordinates: np.ndarray,
-    parameters: np.ndarray,
-    slopes: np.ndarray,
-    gradient: np.ndarray,
+def add_partials_gradient(
+    coordinates: np.ndarray, start: int, lower: np.ndarray, by_lower: np.ndarray, out: np.ndarray
 ) -> None:
-    """Carry the derivative by `factor_chol` to the scales' `slopes` and partials' `gradient`."""
+    """Carry the derivative by a `correlation_factor` to that by the coordinates."""
     for i in range(lower.shape[0]):
-        place = factors.scales[factors.table[k, SCALES] + i]
-        start = factors.table[k, PARTIALS] + i * (i - 1) // 2
-        later, length = by_chol[i, i] * lower[i, i], lower[i, i]
+        first = start + i * (i - 1) // 2
+        later, length = by_lower[i, i] * lower[i, i], lower[i, i]
         for j in range(i - 1, -1, -1):
-            q = coordinates[start + j]
-            slope = by_chol[i, j] * length / math.cosh(q) - later * math.tanh(q)
-            gradient[start + j] += parameters[place] * slope
-            later += by_chol[i, j] * lower[i, j]
+            q = coordinates[first + j]
+            out[first + j] += by_lower[i, j] * length / math.cosh(q) - later * math.tanh(q)
+            later += by_lower[i, j] * lower[i, j]
             length *= math.cosh(q)
-        slopes[place] += later
+
+
+@kernel
+def grouping_chol(groupings: Groupings, k: int, place: Place) -> tuple[np.ndarray, np.ndarray]:
+    """L, and diag(scales) @ L, for grouping k."""
+    n = groupings.table[k, WIDTH]
+    lower = correlation_factor(place.coordinates, groupings.table[k, PARTIALS], n)
+    chol = np.zeros((n, n))
+    for i in range(n):
+        scale = place.parameters[groupings.scales[groupings.table[k, SCALES] + i]]
+        for j in range(i + 1):
+            chol[i, j] = scale * lower[i, j]
+    return lower, chol
+
+
+def chols_at(groupings: Groupings, place: Place) -> list[np.ndarray]:
+    """diag(scales) @ L for each grouping."""
+    return [grouping_chol(groupings, k, place)[1] for k in range(len(groupings.table))]
 
 
 @lru_cache(maxsize=64)

@@ -1,247 +1,212 @@
-"""The log posterior in whitened coordinates, and its gradient."""
+"""The log posterior in whitened coordinates, and its gradient.
 
-from typing import Protocol
+A position is the x of the `Metric`, followed by the white noise v behind the effects. Both kernels
+fill `gradient` and `work`. Their value is right only if it is `wanted`. Where a parameter is
+invalid the gradient is NaN, which ends a trajectory.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dgesv
 
-from pymc_corrmh.moves.multilevel import whitening
-from pymc_corrmh.moves.multilevel.coordinates import add_chol_gradient, constrain, factor_chol
-from pymc_corrmh.moves.multilevel.design import (
-    EFFECTS,
-    GROUPS,
-    SQUARES,
-    WIDTH,
-    Factors,
-    Metric,
-    Priors,
-    Rows,
-    StandIn,
-    Work,
+from pymc_corrmh.moves.multilevel.arrays import Graph, Metric, Place, Quadratics, Target
+from pymc_corrmh.moves.multilevel.coordinates import (
+    add_partials_gradient,
+    constrain,
+    correlation_factor,
 )
-from pymc_corrmh.moves.multilevel.likelihood import PREDICTOR, SCORE, log_likelihood
-from pymc_corrmh.moves.multilevel.products import log_likelihood_by_products
+from pymc_corrmh.moves.multilevel.effects import add_effects_gradient, fill_effects, white_noise
+from pymc_corrmh.moves.multilevel.likelihood import log_likelihood
 from pymc_corrmh.moves.multilevel.warp import unwarp, warp
 from pymc_corrmh.numerics.jit import kernel
+from pymc_corrmh.numerics.pointer import address_of, evaluate
 
-# The rows of `Work.vectors`, and of `Work.squares`.
-PULL, SHIFT, BY_EFFECTS = range(3)
-BENT, ROOT = range(2)
+# The rows of a kernel's scratch array, which has a column for each coordinate.
+BY_COORDINATES, OF_PARAMETERS, OF_WARP, BY_WARP = range(4)
 
-Arrays = tuple[Rows, Factors, Priors, StandIn, Metric, Work]
-
-
-class Untabulated(Protocol):
-    """The last coordinates, whose prior and parameters come from the model's own graph."""
-
-    size: int
-    remote: np.ndarray
-    """Which of them reach the likelihood only through the priors of others."""
-    linear: np.ndarray
-    """Which of them are not logarithms or the like, and so are in the units of the data."""
-
-    def parameters(self, coordinates: np.ndarray) -> np.ndarray:
-        """The parameters that follow the tabulated ones."""
-
-    def log_prior(self, coordinates: np.ndarray, slopes: np.ndarray) -> tuple[float, np.ndarray]:
-        """Their log prior, and the gradient of that plus `slopes` @ their parameters."""
+Kernel = Callable[[Target, np.ndarray, np.ndarray, bool], float]
 
 
 class Density:
-    """A position is the x of `metric`, followed by the white noise v behind the effects."""
+    """One of the kernels below, with its arrays. Tuning replaces their metric and quadratics."""
 
-    stand_in: StandIn
-    metric: Metric
-
-    def __init__(
-        self, rows: Rows, factors: Factors, priors: Priors, work: Work, rest: Untabulated | None
-    ) -> None:
-        self.rows, self.factors, self.priors = rows, factors, priors
-        self.work, self.rest = work, rest
-        self.size = len(work.coordinates)
-
-    @property
-    def arrays(self) -> Arrays:
-        return self.rows, self.factors, self.priors, self.stand_in, self.metric, self.work
+    def __init__(self, function: Kernel, target: Target) -> None:
+        self._function, self.target = function, target
+        self.place = target.work.place
+        self.size = len(self.place.coordinates)
 
     def __call__(self, position: np.ndarray, gradient: np.ndarray, wanted: bool = True) -> float:
-        """Fill `gradient` and `work`. The value is right only if it is `wanted`."""
-        work, rest, size, metric = self.work, self.rest, self.size, self.metric
-        if rest is None:
-            return evaluate(self.arrays, position, gradient, wanted)
-        coordinates, (stretches, bends) = (
-            metric.centre + metric.root @ position[:size],
-            np.empty((2, size)),
-        )
-        warp(metric, coordinates, stretches, bends)
-        own, untabulated = slice(size - rest.size, size), slice(len(self.priors.table), -1)
-        work.parameters[untabulated] = rest.parameters(coordinates[own])
-        total = evaluate(self.arrays, position, gradient, wanted)
-        log_prior, slope = rest.log_prior(coordinates[own], work.slopes[untabulated])
-        gradient[:size] += (slope * stretches[own]) @ metric.root[own]
-        return total + log_prior
+        return self._function(self.target, position, gradient, wanted)
+
+    @cached_property
+    def address(self) -> int:
+        """That of the kernel. `whiten_by` keeps the types that it was compiled for."""
+        return address_of(self._function, self.target, np.zeros(0), np.zeros(0), True)
+
+    def whiten_by(self, quadratics: Quadratics | None = None, metric: Metric | None = None) -> None:
+        given = quadratics or self.target.quadratics, metric or self.target.metric
+        self.target = Target._make([*self.target[:-2], *map(_in_c_order, given)])
 
     def position(self) -> np.ndarray:
-        """That of the coordinates, parameters and z in `work`."""
-        work, metric = self.work, self.metric
-        position, unwarped = np.zeros(self.size + len(work.z)), work.coordinates.copy()
+        """That of the coordinates, parameters and z of `place`, which this leaves stale."""
+        metric, unwarped = self.target.metric, self.place.coordinates.copy()
         unwarp(metric, unwarped)
-        position[: self.size] = dgesv(metric.root, unwarped - metric.centre)[2]
-        _whiten(self.rows.fixed, self.factors, self.stand_in, work, position[self.size :], False)
-        return position
+        if self.target.quadratics.exponents.size:
+            _fill_parameters(self.target)
+        x = dgesv(metric.root, unwarped - metric.centre)[2]
+        return np.concatenate([x, white_noise(self.target)])
+
+
+def _in_c_order(fields: Any) -> Any:
+    """The named tuple, with arrays of the one layout that the kernels are compiled for."""
+    return fields._make(np.ascontiguousarray(x) if np.ndarray is type(x) else x for x in fields)
 
 
 @kernel
-def _precision(stand_in: StandIn, parameters: np.ndarray) -> float:
-    sigma = parameters[stand_in.sigma] if stand_in.sigma >= 0 else 1.0
-    return 1.0 / (sigma * sigma)
-
-
-@kernel
-def _vectors(factor: np.ndarray, flat: np.ndarray) -> np.ndarray:
-    n, groups = factor[WIDTH], factor[GROUPS]
-    return flat[factor[EFFECTS] : factor[EFFECTS] + n * groups].reshape(n, groups)
-
-
-@kernel
-def _squares(factor: np.ndarray, flat: np.ndarray) -> np.ndarray:
-    n, groups = factor[WIDTH], factor[GROUPS]
-    return flat[factor[SQUARES] : factor[SQUARES] + n * n * groups].reshape(n, n, groups)
-
-
-@kernel
-def _colour(
-    fixed: np.ndarray,
-    factors: Factors,
-    stand_in: StandIn,
-    work: Work,
-    v: np.ndarray,
-    wanted: bool,
+def family_density(
+    target: Target, position: np.ndarray, gradient: np.ndarray, wanted: bool
 ) -> float:
-    """Fill in the effects for the white noise v; return their log prior, as a density of v."""
-    pull, total = work.vectors[PULL], 0.0
-    for e in range(pull.size):
-        pull[e] = stand_in.pull[e]
-    for c in range(fixed.size):
-        weight = work.parameters[fixed[c]]
-        for e in range(pull.size):
-            pull[e] -= weight * stand_in.drag[c, e]
-    for k in range(factors.table.shape[0]):
-        factor = factors.table[k]
-        total += whitening.forward(
-            factor_chol(factors, k, work.coordinates, work.parameters)[1],
-            _precision(stand_in, work.parameters),
-            _squares(factor, stand_in.curvature),
-            _vectors(factor, pull),
-            _vectors(factor, v),
-            _squares(factor, work.squares[BENT]),
-            _squares(factor, work.squares[ROOT]),
-            _vectors(factor, work.vectors[SHIFT]),
-            _vectors(factor, work.z),
-            _vectors(factor, work.effects),
-            wanted,
+    """For a likelihood in `Rows`.
+
+    Any graph takes its coordinates, and a derivative by each parameter that follows the tabulated
+    ones. It gives their log prior, the gradient of the whole density by them, and those parameters.
+    """
+    graph, work, size = target.graph, target.work, target.metric.centre.size
+    parameters, tabulated = work.place.parameters, target.priors.table.shape[0]
+    scratch, derived = np.zeros((4, size)), graph.result.size - 1 - graph.size
+    total = _fill_coordinates(target, position, scratch)
+    if graph.size:
+        fill_argument(graph, work.place)
+        evaluate(graph.pointer, graph.argument, graph.result)
+        for j in range(derived):
+            parameters[tabulated + j] = graph.result[1 + graph.size + j]
+    is_valid = True
+    for parameter in parameters:
+        is_valid &= math.isfinite(parameter)
+    for j in target.rows.positive:
+        is_valid &= parameters[j] > 0.0
+    if not is_valid:
+        gradient[0] = math.nan
+        return -math.inf
+
+    total += fill_effects(target, position[size:], wanted)
+    total += log_likelihood(target.rows, work, wanted)
+    add_effects_gradient(target, position[size:], gradient[size:], scratch[BY_COORDINATES])
+    if graph.size:
+        for j in range(derived):
+            graph.argument[graph.size + j] = work.by_parameters[tabulated + j]
+        evaluate(graph.pointer, graph.argument, graph.result)
+        total += graph.result[0]
+        for j in range(graph.size):
+            scratch[BY_COORDINATES, size - graph.size + j] += graph.result[1 + j]
+    _fill_gradient(target, scratch, gradient)
+    return total
+
+
+@kernel
+def graph_density(
+    target: Target, position: np.ndarray, gradient: np.ndarray, wanted: bool
+) -> float:
+    """For a likelihood in the `Graph`.
+
+    That takes its coordinates, the entries of each correlation factor, and z. It gives its gradient
+    by all of those; its log density, without the priors of z and the factors; and `Place.values`.
+    """
+    graph, work, size = target.graph, target.work, target.metric.centre.size
+    place, exponents, scratch = work.place, target.quadratics.exponents, np.zeros((4, size))
+    total = _fill_coordinates(target, position, scratch)
+    _fill_parameters(target)
+    total += fill_effects(target, position[size:], wanted)
+    fill_argument(graph, place)
+    evaluate(graph.pointer, graph.argument, graph.result)
+    first_value = graph.result.size - place.values.size
+    total += graph.result[first_value - 1]
+    for j in range(place.values.size):
+        place.values[j] = graph.result[first_value + j]
+
+    by_coordinates, at = scratch[BY_COORDINATES], graph.size
+    for k in range(graph.matrices.shape[0]):
+        n, start = graph.matrices[k, 0], graph.matrices[k, 1]
+        lower, by_lower = graph.argument[at : at + n * n], graph.result[at : at + n * n]
+        add_partials_gradient(
+            place.coordinates, start, lower.reshape(n, n), by_lower.reshape(n, n), by_coordinates
         )
+        at += n * n
+    for e in range(place.z.size):
+        work.by_z[e], work.by_effects[e] = graph.result[graph.places[e]], 0.0
+    for j in range(place.parameters.size):
+        work.by_parameters[j] = 0.0
+    add_effects_gradient(target, position[size:], gradient[size:], by_coordinates)
+    for j in range(graph.size):
+        derivative = graph.result[j] + work.by_parameters[j]
+        for i in range(graph.size, graph.size + exponents.shape[0]):
+            by_log = work.by_parameters[i] * place.parameters[i]
+            derivative += by_log * exponents[i - graph.size, 1 + j]
+        by_coordinates[size - graph.size + j] += derivative
+    _fill_gradient(target, scratch, gradient)
     return total
 
 
 @kernel
-def _whiten(
-    fixed: np.ndarray, factors: Factors, stand_in: StandIn, work: Work, v: np.ndarray, never: bool
-) -> None:
-    """Fill in the v behind `work.z`, which is lost. `never` is False, but no literal."""
-    z = work.z.copy()
-    _colour(fixed, factors, stand_in, work, v, never)
-    for k in range(factors.table.shape[0]):
-        factor = factors.table[k]
-        root, shift = _squares(factor, work.squares[ROOT]), _vectors(factor, work.vectors[SHIFT])
-        whitening.inverse(root, shift, _vectors(factor, z), _vectors(factor, v))
+def fill_argument(graph: Graph, place: Place) -> None:
+    """Give the graph its coordinates, and any factors and z that it takes."""
+    for j in range(graph.size):
+        graph.argument[j] = place.coordinates[place.coordinates.size - graph.size + j]
+    at = graph.size
+    for k in range(graph.matrices.shape[0]):
+        n, start = graph.matrices[k, 0], graph.matrices[k, 1]
+        for entry in correlation_factor(place.coordinates, start, n).flat:
+            graph.argument[at], at = entry, at + 1
+    for e in range(graph.places.size):
+        graph.argument[graph.places[e]] = place.z[e]
 
 
 @kernel
-def observe(rows: Rows, work: Work, wanted: bool) -> float:
-    """The log likelihood of `work.effects`. Fills in its derivatives by them and the parameters."""
-    predictor, score, by_effects = (
-        work.by_row[PREDICTOR],
-        work.by_row[SCORE],
-        work.vectors[BY_EFFECTS],
-    )
-    x, row, column, entry, effects = rows.x, rows.z_row, rows.z_column, rows.z_entry, work.effects
-    for j in range(work.slopes.size):
-        work.slopes[j] = 0.0
-    if rows.products.starts.size:
-        return log_likelihood_by_products(rows, work.parameters, effects, work.slopes, by_effects)
-    for r in range(predictor.size):
-        predictor[r] = rows.offset[r]
-    for c in range(x.shape[0]):
-        weight = work.parameters[rows.fixed[c]]
-        for r in range(predictor.size):
-            predictor[r] += weight * x[c, r]
-    for e in range(entry.size):
-        predictor[row[e]] += entry[e] * effects[column[e]]
-    total = log_likelihood(rows, work.parameters, work.by_row, work.slopes, wanted)
-    for c in range(x.shape[0]):
-        slope = 0.0
-        for r in range(score.size):
-            slope += x[c, r] * score[r]
-        work.slopes[rows.fixed[c]] += slope
-    for e in range(by_effects.size):
-        by_effects[e] = 0.0
-    for e in range(entry.size):
-        by_effects[column[e]] += entry[e] * score[row[e]]
-    return total
+def _fill_parameters(target: Target) -> None:
+    """For `graph_density` they are the graph's coordinates, then the scales, and then sigma."""
+    place, exponents, size = target.work.place, target.quadratics.exponents, target.graph.size
+    for j in range(size):
+        place.parameters[j] = place.coordinates[place.coordinates.size - size + j]
+    for i in range(exponents.shape[0]):
+        log = exponents[i, 0]
+        for j in range(size):
+            log += exponents[i, 1 + j] * place.parameters[j]
+        place.parameters[size + i] = math.exp(log)
 
 
 @kernel
-def evaluate(arrays: Arrays, position: np.ndarray, gradient: np.ndarray, wanted: bool) -> float:
-    """A `Density` without its untabulated part."""
-    rows, factors, priors, stand_in, metric, work = arrays
-    centre, root, size = metric.centre, metric.root, metric.centre.size
-    coordinates, parameters, slopes = work.coordinates, work.parameters, work.slopes
+def _fill_coordinates(target: Target, position: np.ndarray, scratch: np.ndarray) -> float:
+    """Also the tabulated parameters. Returns their log prior and that of the matrices, for x."""
+    metric, place = target.metric, target.work.place
+    root, coordinates, size = metric.root, place.coordinates, metric.centre.size
     for i in range(size):
-        coordinate = centre[i]
+        coordinate = metric.centre[i]
         for j in range(size):
             coordinate += root[i, j] * position[j]
         coordinates[i] = coordinate
-    v, by_v, by_pull = position[size:], gradient[size:], work.vectors[BY_EFFECTS]
-    stretches, by_coordinates = np.empty(priors.table.shape[0]), np.zeros(size)
-    warp_slopes, warp_bends = np.empty(size), np.empty(size)
-    total = warp(metric, coordinates, warp_slopes, warp_bends)
-    total += constrain(priors, coordinates, parameters, stretches, by_coordinates)
-    total += _colour(rows.fixed, factors, stand_in, work, v, wanted)
-    total += observe(rows, work, wanted)
+    total = warp(metric, coordinates, scratch[OF_WARP], scratch[BY_WARP])
+    return total + constrain(
+        target.priors,
+        coordinates,
+        place.parameters,
+        scratch[OF_PARAMETERS],
+        scratch[BY_COORDINATES],
+    )
 
-    for k in range(factors.table.shape[0]):
-        factor = factors.table[k]
-        lower, chol = factor_chol(factors, k, coordinates, parameters)
-        by_chol = np.zeros(chol.shape)
-        by_precision = whitening.backward(
-            chol,
-            _precision(stand_in, parameters),
-            _vectors(factor, work.vectors[PULL]),
-            _vectors(factor, v),
-            _squares(factor, work.squares[BENT]),
-            _squares(factor, work.squares[ROOT]),
-            _vectors(factor, work.vectors[SHIFT]),
-            _vectors(factor, work.z),
-            _vectors(factor, by_pull),
-            _vectors(factor, by_v),
-            by_chol,
-        )
-        add_chol_gradient(
-            factors, k, lower, by_chol, coordinates, parameters, slopes, by_coordinates
-        )
-        if stand_in.sigma >= 0:
-            slopes[stand_in.sigma] -= 2.0 * by_precision / parameters[stand_in.sigma]
-    for c in range(rows.fixed.size):
-        slope = 0.0
-        for e in range(by_pull.size):
-            slope += stand_in.drag[c, e] * by_pull[e]
-        slopes[rows.fixed[c]] -= slope
-    for j in range(stretches.size):
-        by_coordinates[j] += slopes[j] * stretches[j]
+
+@kernel
+def _fill_gradient(target: Target, scratch: np.ndarray, gradient: np.ndarray) -> None:
+    """Carry the derivatives by the parameters and coordinates back to x."""
+    root, size = target.metric.root, target.metric.centre.size
+    for j in range(target.priors.table.shape[0]):
+        scratch[BY_COORDINATES, j] += target.work.by_parameters[j] * scratch[OF_PARAMETERS, j]
     for j in range(size):
         gradient[j] = 0.0
     for i in range(size):
+        derivative = scratch[BY_COORDINATES, i] * scratch[OF_WARP, i] + scratch[BY_WARP, i]
         for j in range(size):
-            gradient[j] += root[i, j] * (by_coordinates[i] * warp_slopes[i] + warp_bends[i])
-    return total
+            gradient[j] += root[i, j] * derivative

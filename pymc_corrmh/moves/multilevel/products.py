@@ -5,34 +5,31 @@ import math
 import numpy as np
 from scipy import sparse
 
-from pymc_corrmh.moves.multilevel.design import COUNT, FAMILY, NORMAL, SIGMA, Products, Rows
+from pymc_corrmh.moves.multilevel.arrays import COUNT, FAMILY, SIGMA, Products, Rows, Sparse
+from pymc_corrmh.moves.multilevel.families import FAMILIES, NORMAL
 from pymc_corrmh.numerics.jit import kernel
-
-NO_PRODUCTS = Products(
-    np.zeros(0, np.uint32), np.zeros(0, np.uint32), np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0))
-)
 
 
 def has_one_variance(rows: Rows) -> bool:
     """Whether all rows are normal with the same sigma, and so have a quadratic log likelihood."""
-    return bool(np.all(rows.segments[:, FAMILY] == NORMAL) and np.ptp(rows.segments[:, SIGMA]) == 0)
+    is_normal = rows.segments[:, FAMILY] == FAMILIES.index(NORMAL)
+    return bool(is_normal.all() and np.ptp(rows.segments[:, SIGMA]) == 0)
 
 
 def cross_products(rows: Rows, effects: int) -> Products:
     """The cross-products of [Z X y], if they apply and save time."""
     count = len(rows.response)
     if not has_one_variance(rows) or count < 4 * effects:
-        return NO_PRODUCTS
+        return Products()
     z = sparse.csr_array((rows.z_entry, (rows.z_row, rows.z_column)), (count, effects))
     if (np.diff(z.indptr).astype(float) ** 2).sum() > 8 * z.nnz:
-        return NO_PRODUCTS
+        return Products()
     whole = z.T @ z
     half = sparse.csr_array(sparse.tril(whole, -1) + sparse.diags_array(0.5 * whole.diagonal()))
     dense = np.vstack([rows.x, rows.offset - rows.response]).T
     # In an orthogonal basis, no digits go to a large mean or to collinear predictors.
     basis, upper = np.linalg.qr(dense)
-    parts = half.indptr.astype(np.uint32), half.indices.astype(np.uint32), half.data
-    return Products(*parts, np.ascontiguousarray((z.T @ basis).T), np.ascontiguousarray(upper))
+    return Products(Sparse.of(half), *map(np.ascontiguousarray, ((z.T @ basis).T, upper)))
 
 
 @kernel
@@ -40,18 +37,16 @@ def log_likelihood_by_products(
     rows: Rows,
     parameters: np.ndarray,
     effects: np.ndarray,
-    slopes: np.ndarray,
+    by_parameters: np.ndarray,
     by_effects: np.ndarray,
 ) -> float:
-    """Fill in the derivatives by the effects, and add to the `slopes` of the parameters."""
-    starts, columns, entries, z_basis, upper = rows.products
+    """Fill in the derivatives by the effects, and add to those by the parameters."""
+    (starts, columns, entries), z_basis, upper = rows.products
     place, count = rows.segments[0, SIGMA], 0
     for s in range(rows.segments.shape[0]):
         count += rows.segments[s, COUNT]
     sigma = parameters[place]
-    if not sigma > 0.0:
-        return -math.inf
-    precision, misfit, last = 1.0 / (sigma * sigma), 0.0, rows.fixed.size
+    precision, squares, last = 1.0 / (sigma * sigma), 0.0, rows.fixed.size
     for i in range(effects.size):
         by_effects[i] = 0.0
     for i in range(effects.size):
@@ -60,7 +55,7 @@ def log_likelihood_by_products(
             total += entries[e] * effects[columns[e]]
             by_effects[columns[e]] += entries[e] * effect
         by_effects[i] += total
-        misfit += 2.0 * effect * total
+        squares += 2.0 * effect * total
     for b in range(upper.shape[0]):
         fitted, overlap = upper[b, last], 0.0
         for c in range(last):
@@ -68,10 +63,10 @@ def log_likelihood_by_products(
         for i in range(effects.size):
             overlap += z_basis[b, i] * effects[i]
             by_effects[i] += z_basis[b, i] * fitted
-        misfit += fitted * (fitted + 2.0 * overlap)
+        squares += fitted * (fitted + 2.0 * overlap)
         for c in range(last):
-            slopes[rows.fixed[c]] -= precision * upper[b, c] * (fitted + overlap)
+            by_parameters[rows.fixed[c]] -= precision * upper[b, c] * (fitted + overlap)
     for i in range(effects.size):
         by_effects[i] *= -precision
-    slopes[place] += (precision * misfit - count) / sigma
-    return -0.5 * precision * misfit - count * math.log(sigma)
+    by_parameters[place] += (precision * squares - count) / sigma
+    return -0.5 * precision * squares - count * math.log(sigma)

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from pymc_corrmh.moves.multilevel.design import Metric
+from pymc_corrmh.moves.multilevel.arrays import Metric
 from pymc_corrmh.numerics.jit import kernel
 
 GROWTH = 0.3
@@ -43,27 +43,29 @@ def _log_scale(q: float, growth: float) -> tuple[float, float, float]:
         0.5 * math.erfc(-q / math.sqrt(2.0)),
     )
     grown = growth * (q * below + normal)
-    slope = -growth * below / math.expm1(-grown)
+    derivative = -growth * below / math.expm1(-grown)
     return (
         grown + math.log(-math.expm1(-grown) / growth),
-        slope,
-        normal / below + growth * below - slope,
+        derivative,
+        normal / below + growth * below - derivative,
     )
 
 
 @kernel
-def warp(metric: Metric, coordinates: np.ndarray, slopes: np.ndarray, bends: np.ndarray) -> float:
+def warp(
+    metric: Metric, coordinates: np.ndarray, derivatives: np.ndarray, gradient: np.ndarray
+) -> float:
     """Turn q into a log scale wherever there is a knee, and return the log Jacobian.
 
-    Fills in each coordinate's derivative, and the gradient of that log Jacobian.
+    Fills in each coordinate's derivative, and the `gradient` of that log Jacobian.
     """
     total, log_knees = 0.0, metric.log_knees
     for j in range(coordinates.size):
-        slopes[j], bends[j] = 1.0, 0.0
+        derivatives[j], gradient[j] = 1.0, 0.0
         if not math.isnan(log_knees[j]):
-            log_scale, slopes[j], bends[j] = _log_scale(coordinates[j], metric.growths[j])
+            log_scale, derivatives[j], gradient[j] = _log_scale(coordinates[j], metric.growths[j])
             coordinates[j] = log_knees[j] + log_scale
-            total += math.log(slopes[j])
+            total += math.log(derivatives[j])
     return total
 
 
@@ -76,8 +78,8 @@ def unwarp(metric: Metric, coordinates: np.ndarray) -> None:
             wanted = max(coordinates[j] - log_knees[j], -600.0)
             q = -math.sqrt(-2.0 * wanted) if wanted < 0.0 else 0.0
             for _ in range(50):
-                log_scale, slope, _ = _log_scale(q, metric.growths[j])
-                q += (wanted - log_scale) / slope
+                log_scale, derivative, _ = _log_scale(q, metric.growths[j])
+                q += (wanted - log_scale) / derivative
                 if abs(wanted - log_scale) < 1e-10:
                     break
             coordinates[j] = q

@@ -1,10 +1,10 @@
-"""One factor's effects as a function of white noise v, and the derivative of that map.
+"""One grouping's effects as a function of white noise v, and the derivative of that map.
 
-Under the stand-in, z has precision M = I + precision * C.T @ curvature @ C = root @ root.T, so
+Under the `Quadratics`, z has precision M = I + precision * C.T @ curvature @ C = root @ root.T, so
 
-    z = inv(root.T) @ (shift + v),   shift = inv(root) @ (precision * C.T @ pull),   u = C @ z.
+    z = inv(root.T) @ (shift + v),   shift = inv(root) @ (precision * C.T @ linear),   u = C @ z.
 
-Where the stand-in is the likelihood, v is independent of C: the effects are integrated out.
+Where those are the likelihood, v is independent of C: the effects are integrated out.
 """
 
 import math
@@ -21,9 +21,9 @@ def forward(
     chol: np.ndarray,
     precision: float,
     curvature: np.ndarray,
-    pull: np.ndarray,
+    linear: np.ndarray,
     v: np.ndarray,
-    bent: np.ndarray,
+    curved: np.ndarray,
     root: np.ndarray,
     shift: np.ndarray,
     z: np.ndarray,
@@ -37,13 +37,13 @@ def forward(
         for j in range(n):
             weighted[i, j] *= precision
     for i in range(n):
-        batched.multiply(weighted, curvature[i], bent[i])
-    batched.multiply(transposed(chol), bent.reshape(n, -1), root.reshape(n, -1))
+        batched.multiply(weighted, curvature[i], curved[i])
+    batched.multiply(transposed(chol), curved.reshape(n, -1), root.reshape(n, -1))
     for i in range(n):
         for g in range(groups):
             root[i, i, g] += 1.0
     batched.cholesky(root)
-    batched.multiply(weighted, pull, shift)
+    batched.multiply(weighted, linear, shift)
     batched.solve_lower(root, shift)
     for i in range(n):
         for g in range(groups):
@@ -76,26 +76,28 @@ def inverse(root: np.ndarray, shift: np.ndarray, z: np.ndarray, v: np.ndarray) -
 def backward(
     chol: np.ndarray,
     precision: float,
-    pull: np.ndarray,
+    linear: np.ndarray,
     v: np.ndarray,
-    bent: np.ndarray,
+    curved: np.ndarray,
     root: np.ndarray,
     shift: np.ndarray,
     z: np.ndarray,
-    score: np.ndarray,
+    by_effects: np.ndarray,
+    by_z: np.ndarray,
     by_v: np.ndarray,
     by_chol: np.ndarray,
 ) -> float:
-    """Turn `score`, the derivative by the effects, into that by `pull`, and fill the last two.
+    """Carry the likelihood's derivatives by the effects and by z back through `forward`.
 
-    Returns the derivative by the log of `precision`.
+    Fills the last two arrays, and leaves the derivative by `linear` in `by_effects`. Returns that
+    by the log of `precision`.
     """
     n, groups = v.shape
-    batched.add_outer(score, z, by_chol)
-    batched.multiply(transposed(chol), score, by_v)
+    batched.add_outer(by_effects, z, by_chol)
+    batched.multiply(transposed(chol), by_effects, by_v)
     for i in range(n):
         for g in range(groups):
-            by_v[i, g] -= z[i, g]
+            by_v[i, g] += by_z[i, g] - z[i, g]
     batched.solve_lower(root, by_v)
 
     # Twice the derivative by M is inv(root.T) @ by_matrix @ inv(root) (Murray 2016).
@@ -120,13 +122,13 @@ def backward(
         batched.solve_upper(root, by_matrix[i])
     batched.solve_upper(root, carried)
 
-    through_pull, through_matrix = np.zeros((n, n)), np.zeros((n, n))
-    batched.add_outer(pull, carried, through_pull)
-    batched.add_outer(bent.reshape(n, -1), by_matrix.reshape(n, -1), through_matrix)
-    batched.multiply(chol, carried, score)
+    through_linear, through_matrix = np.zeros((n, n)), np.zeros((n, n))
+    batched.add_outer(linear, carried, through_linear)
+    batched.add_outer(curved.reshape(n, -1), by_matrix.reshape(n, -1), through_matrix)
+    batched.multiply(chol, carried, by_effects)
     by_precision = 0.0
     for i in range(n):
         for j in range(i + 1):
-            by_chol[i, j] += through_pull[i, j] + through_matrix[i, j]
-            by_precision += chol[i, j] * (through_pull[i, j] + 0.5 * through_matrix[i, j])
+            by_chol[i, j] += through_linear[i, j] + through_matrix[i, j]
+            by_precision += chol[i, j] * (through_linear[i, j] + 0.5 * through_matrix[i, j])
     return by_precision

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from pymc_corrmh.model.multilevel.reading import Likelihood, Multilevel
+from pymc_corrmh.moves.multilevel.arrays import Rows
 from pymc_corrmh.moves.multilevel.compression import compress
-from pymc_corrmh.moves.multilevel.design import NORMAL, Rows
-from pymc_corrmh.moves.multilevel.products import NO_PRODUCTS, cross_products
+from pymc_corrmh.moves.multilevel.families import FAMILIES, NORMAL
+from pymc_corrmh.moves.multilevel.products import cross_products
 
 
 def make_rows(
@@ -22,11 +23,11 @@ def make_rows(
     Unless they are `observed`, none is compressed, and the second result has the place of each
     among the entries of the `likelihoods`.
     """
-    first_group = np.cumsum([0, *(factor.noise.shape[1] for factor in model.factors)])
+    first_group = np.cumsum([0, *(g.noise.shape[1] for g in model.groupings)])
     groups = np.concatenate(
         [
-            np.tile(first + np.arange(f.noise.shape[1]), len(f.noise))
-            for f, first in zip(model.factors, first_group, strict=False)
+            np.tile(first + np.arange(g.noise.shape[1]), len(g.noise))
+            for g, first in zip(model.groupings, first_group, strict=False)
         ]
     )
     segments, zs, columns, origins, start, before = [], [], [], [], 0, 0
@@ -42,11 +43,13 @@ def make_rows(
             z = sparse.csr_array(model.random[at] * weights)
             x, offset = model.fixed[at].toarray() * weights, model.offset[at, None] * weights
             response, trials = term.response[members, None] * weights, term.trials[members, None]
-            if observed and term.family == NORMAL:
+            if observed and term.family is NORMAL:
                 z, dense = compress(z, np.hstack([x, response - offset]), groups)
                 x, response = dense[:, :-1], dense[:, -1:]
                 offset = trials = np.zeros_like(response)
-            segments.append([start, start + len(x), term.family, *places(key), len(members)])
+            segments.append(
+                [start, start + len(x), FAMILIES.index(term.family), *places(key), len(members)]
+            )
             zs.append(z)
             columns.append(np.hstack([response, trials, offset, x]))
             origins.append(before + members)
@@ -54,15 +57,16 @@ def make_rows(
         before += len(term.response)
     z, dense = sparse.vstack(zs, "csr").tocoo(), np.ascontiguousarray(np.vstack(columns).T)
     entries = z.row.astype(np.uint32), z.col.astype(np.uint32), z.data
+    dispersions = [x for term in model.likelihoods for x in (term.sigma, term.shape)]
     rows = Rows(
+        places(model.fixed_symbols),
         np.array(segments, np.int64),
         dense[0],
         dense[1],
         dense[2],
-        places(model.fixed_symbols),
         dense[3:],
         *entries,
-        NO_PRODUCTS,
+        positive=places(np.unique(np.concatenate(dispersions))),
     )
     if observed:
         rows = rows._replace(products=cross_products(rows, len(groups)))

@@ -1,0 +1,134 @@
+"""All groupings' effects as a function of the white noise v, one grouping after another."""
+
+import numpy as np
+
+from pymc_corrmh.moves.multilevel import whitening
+from pymc_corrmh.moves.multilevel.arrays import (
+    EFFECTS,
+    GROUPS,
+    PARTIALS,
+    SCALES,
+    SQUARES,
+    WIDTH,
+    Quadratics,
+    Target,
+)
+from pymc_corrmh.moves.multilevel.coordinates import add_partials_gradient, grouping_chol
+from pymc_corrmh.numerics.jit import kernel
+
+# The rows of `Work.vectors`, and of `Work.squares`.
+LINEAR, SHIFT = range(2)
+CURVED, ROOT = range(2)
+
+
+@kernel
+def precision_of(quadratics: Quadratics, parameters: np.ndarray) -> float:
+    sigma = parameters[quadratics.sigma] if quadratics.sigma >= 0 else 1.0
+    return 1.0 / (sigma * sigma)
+
+
+@kernel
+def _vectors(grouping: np.ndarray, flat: np.ndarray) -> np.ndarray:
+    n, groups = grouping[WIDTH], grouping[GROUPS]
+    return flat[grouping[EFFECTS] : grouping[EFFECTS] + n * groups].reshape(n, groups)
+
+
+@kernel
+def _squares(grouping: np.ndarray, flat: np.ndarray) -> np.ndarray:
+    n, groups = grouping[WIDTH], grouping[GROUPS]
+    return flat[grouping[SQUARES] : grouping[SQUARES] + n * n * groups].reshape(n, n, groups)
+
+
+@kernel
+def fill_effects(target: Target, v: np.ndarray, wanted: bool) -> float:
+    """Fill in z and the effects. If `wanted`, return their log prior, as a density of v."""
+    quadratics, work, place = target.quadratics, target.work, target.work.place
+    linear, cross_curvature, total = work.vectors[LINEAR], quadratics.cross_curvature, 0.0
+    starts, columns, entries = quadratics.nesting
+    for e in range(linear.size):
+        linear[e] = quadratics.score[e]
+    for c in range(target.rows.fixed.size):
+        coefficient = place.parameters[target.rows.fixed[c]]
+        for e in range(linear.size):
+            linear[e] -= coefficient * cross_curvature[c, e]
+    for k in target.groupings.order:
+        grouping = target.groupings.table[k]
+        first, count = grouping[EFFECTS], grouping[WIDTH] * grouping[GROUPS]
+        for e in range(first, first + count * (entries.size > 0)):
+            for at in range(np.uint64(starts[e]), np.uint64(starts[e + 1])):
+                linear[e] -= entries[at] * place.effects[columns[at]]
+        total += whitening.forward(
+            grouping_chol(target.groupings, k, place)[1],
+            precision_of(quadratics, place.parameters),
+            _squares(grouping, quadratics.curvature),
+            _vectors(grouping, linear),
+            _vectors(grouping, v),
+            _squares(grouping, work.squares[CURVED]),
+            _squares(grouping, work.squares[ROOT]),
+            _vectors(grouping, work.vectors[SHIFT]),
+            _vectors(grouping, place.z),
+            _vectors(grouping, place.effects),
+            wanted,
+        )
+    return total
+
+
+@kernel
+def add_effects_gradient(
+    target: Target, v: np.ndarray, by_v: np.ndarray, by_coordinates: np.ndarray
+) -> None:
+    """Carry the derivatives in `work` back through `fill_effects`, and add that of its result."""
+    groupings, quadratics, work = target.groupings, target.quadratics, target.work
+    place, by_parameters, by_linear = work.place, work.by_parameters, work.by_effects
+    starts, columns, entries = quadratics.nesting
+    for k in groupings.order[::-1]:
+        grouping = groupings.table[k]
+        lower, chol = grouping_chol(groupings, k, place)
+        by_chol = np.zeros(chol.shape)
+        by_precision = whitening.backward(
+            chol,
+            precision_of(quadratics, place.parameters),
+            _vectors(grouping, work.vectors[LINEAR]),
+            _vectors(grouping, v),
+            _squares(grouping, work.squares[CURVED]),
+            _squares(grouping, work.squares[ROOT]),
+            _vectors(grouping, work.vectors[SHIFT]),
+            _vectors(grouping, place.z),
+            _vectors(grouping, work.by_effects),
+            _vectors(grouping, work.by_z),
+            _vectors(grouping, by_v),
+            by_chol,
+        )
+        for i in range(grouping[WIDTH]):
+            scale = groupings.scales[grouping[SCALES] + i]
+            for j in range(i + 1):
+                by_parameters[scale] += by_chol[i, j] * lower[i, j]
+                by_chol[i, j] *= place.parameters[scale]
+        add_partials_gradient(place.coordinates, grouping[PARTIALS], lower, by_chol, by_coordinates)
+        if quadratics.sigma >= 0:
+            sigma = place.parameters[quadratics.sigma]
+            by_parameters[quadratics.sigma] -= 2.0 * by_precision / sigma
+        first, count = grouping[EFFECTS], grouping[WIDTH] * grouping[GROUPS]
+        for e in range(first, first + count * (entries.size > 0)):
+            for at in range(np.uint64(starts[e]), np.uint64(starts[e + 1])):
+                work.by_effects[columns[at]] -= entries[at] * by_linear[e]
+
+    cross_curvature = quadratics.cross_curvature
+    for c in range(target.rows.fixed.size):
+        derivative = 0.0
+        for e in range(by_linear.size):
+            derivative += cross_curvature[c, e] * by_linear[e]
+        by_parameters[target.rows.fixed[c]] -= derivative
+
+
+def white_noise(target: Target) -> np.ndarray:
+    """The v that gives the z of `work.place`, at its parameters."""
+    work, z = target.work, target.work.place.z.copy()
+    v = np.zeros_like(z)
+    for i, k in enumerate(target.groupings.order):
+        if i == 0 or target.quadratics.nesting.entries.size:
+            fill_effects(target, v, False)
+        grouping = target.groupings.table[k]
+        root, shift = _squares(grouping, work.squares[ROOT]), work.vectors[SHIFT]
+        whitening.inverse(root, *(_vectors(grouping, x) for x in (shift, z, v)))
+    return v

@@ -1,0 +1,77 @@
+"""Steps along a Hamiltonian trajectory, whose free motion is exact for a standard normal.
+
+The whitened posterior is nearly standard normal, so the integrator rotates (Shahbaba et al. 2014),
+and only the departure from that law limits its step.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import types
+
+from pymc_corrmh.moves.multilevel.arrays import Target
+from pymc_corrmh.numerics.jit import kernel
+from pymc_corrmh.numerics.pointer import caller
+
+# A trajectory whose energy grows by more than this has diverged, as in Stan and PyMC.
+DIVERGENCE = 1000.0
+
+# The statistics of a trajectory, or of those of a draw.
+STATISTICS = 6
+ACCEPTED, ACCEPTANCE, DIVERGING, STEPS, DEPTH, ENERGY = range(STATISTICS)
+
+call_density = caller(types.float64)
+
+
+class Point(NamedTuple):
+    """A point in phase space. Its arrays never change."""
+
+    position: np.ndarray
+    momentum: np.ndarray
+    gradient: np.ndarray
+    log_density: float
+
+
+@kernel
+def with_new_momentum(rng: np.random.Generator, point: Point) -> Point:
+    momentum = np.empty(point.position.size)
+    for i in range(momentum.size):
+        momentum[i] = rng.standard_normal()
+    return Point(point.position, momentum, point.gradient, point.log_density)
+
+
+@kernel
+def energy(point: Point) -> float:
+    """The Hamiltonian, or infinity if it has no finite value."""
+    total = -point.log_density
+    for p in point.momentum:
+        total += 0.5 * p * p
+    return total if math.isfinite(total) else math.inf
+
+
+@kernel
+def integrate(density: int, target: Target, start: Point, step: float, steps: int) -> Point:
+    """The end of a trajectory. `density` is the address of a kernel for `target`."""
+    position, momentum = start.position.copy(), start.momentum.copy()
+    gradient, log_density = start.gradient.copy(), -math.inf
+    for taken in range(1, steps + 1):
+        if not _kick_and_turn(position, momentum, gradient, step / (2 if taken == 1 else 1), step):
+            return Point(position, momentum, gradient, -math.inf)
+        found, value = call_density(density, (target, position, gradient, taken == steps))
+        log_density = value if found else -math.inf
+    _kick_and_turn(position, momentum, gradient, 0.5 * step, 0.0)
+    return Point(position, momentum, gradient, log_density)
+
+
+@kernel
+def _kick_and_turn(
+    position: np.ndarray, momentum: np.ndarray, gradient: np.ndarray, kick: float, angle: float
+) -> bool:
+    """Return whether the new position is finite."""
+    cos, sin, total = math.cos(angle), math.sin(angle), 0.0
+    for i in range(position.size):
+        x, p = position[i], momentum[i] + kick * (gradient[i] + position[i])
+        position[i], momentum[i] = cos * x + sin * p, cos * p - sin * x
+        total += abs(position[i])
+    return total < math.inf

@@ -1,0 +1,201 @@
+"""Climb from any start to a mode of the Laplace approximation. For tuning only.
+
+Newton's method finds the posterior's place and shape in a few steps, whatever the data's units.
+Probes do not show how the curvature changes with every coordinate, which would bias that mode. So
+with them the objective is averaged over one pair ±v, as in variational inference.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_corrmh.moves.multilevel.arrays import GROUPS, WIDTH, Metric, Target
+from pymc_corrmh.moves.multilevel.density import Density
+from pymc_corrmh.moves.multilevel.likelihood import WEIGHT
+from pymc_corrmh.moves.multilevel.quadratics import Fitter
+from pymc_corrmh.moves.multilevel.warp import suited_to, unwarp, warp
+from pymc_corrmh.moves.multilevel.weights import starting_rows
+from pymc_corrmh.numerics.priors import LOWER, UPPER
+
+MOST_STEPS, PATIENCE = 60, 6
+MOST_HALVINGS = 30
+# No log scale or partial correlation is taken to be vaguer than this, nor moves further in a step.
+WIDEST = 2.0
+DIFFERENCE = 1e-4
+# Far from the mode a whole v may be wild, so it is doubled from this share at each step.
+FIRST_SPREAD = 0.125
+# A Hessian costs a gradient for each coordinate, so beyond this many it serves several steps.
+FEW_COORDINATES = 40
+
+
+class Roles(NamedTuple):
+    """Masks over the coordinates of the `Graph`."""
+
+    linear: np.ndarray
+    """Those that are no logarithms or the like, and so may have to move by any amount."""
+    logarithmic: np.ndarray
+    """Those that are the log of a positive number."""
+    remote: np.ndarray
+    """Those that only set priors. Their mode may lie at the end of a funnel, so they stay put."""
+
+
+def find_mode(
+    rng: np.random.Generator, density: Density, fitter: Fitter, roles: Roles
+) -> np.ndarray | None:
+    """Whiten `density` about a mode near its place. Return the position there, if it is finite."""
+    search = _Search(density, fitter, roles)
+    noise = rng.standard_normal(len(density.place.z)) if fitter.probes else None
+    values: list[float] = []
+    for taken in range(MOST_STEPS):
+        spread = 1.0 if noise is None else min(FIRST_SPREAD * 2.0**taken, 1.0)
+        if noise is not None:
+            search.spread_by(spread * noise)
+        if not np.isfinite((value := search.evaluate()) + search.gradient.sum()):
+            break
+        # Each new fit changes the objective, which may then go round in circles near the top.
+        values += [value] * (spread == 1.0)
+        earlier, recent = values[:-PATIENCE], values[-PATIENCE:]
+        if earlier and max(recent) < max(earlier) + 1.0 and value >= np.median(recent):
+            break
+        decrement = search.move_coordinates(density.size <= FEW_COORDINATES or taken % 4 == 0)
+        if not search.move_effects(rng) > 1.0 and decrement < 0.5 and spread == 1.0:
+            break
+    if not np.isfinite(search.evaluate()):
+        return None
+    density.whiten_by(metric=_with_warped_scales(density.target, roles))
+    return search.position
+
+
+class _Search:
+    """The metric is centred on the best coordinates so far, so x is zero between steps."""
+
+    def __init__(self, density: Density, fitter: Fitter, roles: Roles) -> None:
+        self.density, self.fitter, size = density, fitter, density.size
+        rows, table, start = (
+            density.target.rows,
+            density.target.priors.table,
+            density.place.coordinates.copy(),
+        )
+        self.position, self.gradient = np.zeros((2, size + len(density.place.z)))
+        self._offsets = [np.zeros_like(self.position)]
+        self.is_linear, self.is_held = np.zeros((2, size), bool)
+        own = slice(size - len(roles.linear), size)
+        self.is_linear[own], self.is_held[own] = roles.linear, roles.remote
+        self.is_linear[: len(table)] = np.isinf(table[:, [LOWER, UPPER]]).all(axis=1)
+
+        spread, tabulated = np.ones(size), rows.fixed < len(table)
+        if tabulated.any():
+            information = rows.x[tabulated] ** 2 @ starting_rows(rows)[WEIGHT]
+            spread[rows.fixed[tabulated]] = (1.0 + information) ** -0.5
+        density.whiten_by(fitter.first(density.target))
+        starts = start, np.where(self.is_linear, 0.0, start)
+        values = [self.evaluate_at(centre, np.diag(spread)) for centre in starts]
+        self.evaluate_at(starts[np.argmax(values)], np.diag(spread))
+
+    def evaluate(self, wanted: bool = True) -> float:
+        """The objective at `position`. Fills in its `gradient`."""
+        gradients = np.empty((len(self._offsets), len(self.position)))
+        pairs = zip(self._offsets, gradients, strict=True)
+        value = sum(self.density(self.position + x, out, wanted) for x, out in pairs)
+        self.gradient = gradients.mean(axis=0)
+        return value / len(gradients) if np.isfinite(value) else -np.inf
+
+    def evaluate_at(self, centre: np.ndarray, root: np.ndarray) -> float:
+        self.density.whiten_by(metric=Metric(centre, root, *np.full((2, len(centre)), np.nan)))
+        return self.evaluate()
+
+    def spread_by(self, v: np.ndarray) -> None:
+        """Average over ±v from now on, or over as much of it as keeps the objective finite."""
+        offset = np.concatenate([np.zeros(self.density.size), v])
+        for share in (1.0, 0.25, 0.05, 0.0):
+            self._offsets = [share * offset, -share * offset][: 2 if share else 1]
+            if self.evaluate() > -np.inf:
+                break
+
+    def move_coordinates(self, new_hessian: bool) -> float:
+        """Take a Newton step with v held. Return the square of its length, in posterior sds."""
+        before, (centre, root, *_) = self.evaluate(), self.density.target.metric
+        gradient, is_held = self.gradient[: self.density.size].copy(), self.is_held.copy()
+        if new_hessian:
+            change = self._unit_curvature(gradient)
+            root, gradient = root @ change, change.T @ gradient
+
+        def newton_step() -> tuple[np.ndarray, float]:
+            held = np.linalg.qr(root[is_held].T)[0]
+            free = gradient - held @ (held.T @ gradient)
+            step = root @ free
+            return step / max(
+                1.0, abs(step[~self.is_linear]).max(initial=0.0) / WIDEST
+            ), free @ free
+
+        step, decrement = newton_step()
+        if self.evaluate_at(centre + 0.01 * step, root) == -np.inf:
+            # Some coordinates stand at a hard constraint, which must not stop the others.
+            is_held |= [self.evaluate_at(centre + x, root) == -np.inf for x in np.diag(0.01 * step)]
+            step, decrement = newton_step()
+        for halvings in range(MOST_HALVINGS):
+            if self.evaluate_at(centre + step / 2**halvings, root) > before - 1e-6:
+                return decrement
+        self.evaluate_at(centre, root)
+        return 0.0
+
+    def move_effects(self, rng: np.random.Generator) -> float:
+        """Fit the quadratics here, and go towards their mode, v = 0. Return the gain."""
+        density, size, summaries = self.density, self.density.size, []
+        for offset in self._offsets:
+            density(self.position + offset, self.gradient)
+            summaries.append(self.fitter.summarise(rng, density.target))
+        old, summary = density.target.quadratics, np.mean(summaries, axis=0)
+        if np.isfinite(summary).all():
+            density(self.position, self.gradient)
+            density.whiten_by(self.fitter.fit(density.target, summary, len(summaries)))
+            last, v = self.position.copy(), density.position()[size:]
+            self.position[size:] = v
+            before = self.evaluate()
+            for halvings in range(MOST_HALVINGS if before > -np.inf else 0):
+                self.position[size:] = (1.0 - 0.5**halvings) * v
+                if (gain := self.evaluate() - before) > -1e-6:
+                    return gain
+            density.whiten_by(old)
+            self.position[:] = last
+        return 0.0
+
+    def _unit_curvature(self, gradient: np.ndarray) -> np.ndarray:
+        """A change of basis for x that makes the curvature at the centre the identity."""
+        size = self.density.size
+        hessian = np.empty((size, size))
+        for j in range(size):
+            for difference in (DIFFERENCE, -DIFFERENCE):  # One side may be out of bounds.
+                self.position[j] = difference
+                value = self.evaluate(False)
+                hessian[j], self.position[j] = (gradient - self.gradient[:size]) / difference, 0.0
+                if np.isfinite(value + hessian[j].sum()):
+                    break
+        if not np.isfinite(hessian).all():
+            return np.eye(size)
+        values, vectors = np.linalg.eigh(0.5 * (hessian + hessian.T))
+        capped = self.density.target.metric.root[~self.is_linear] / WIDEST
+        values, vectors = np.linalg.eigh(vectors * abs(values) @ vectors.T + capped.T @ capped)
+        return vectors / np.sqrt(np.maximum(values, 1e-6 + 1e-12 * values[-1]))
+
+
+def _with_warped_scales(target: Target, roles: Roles) -> Metric:
+    (centre, root, *_), table, groupings = target.metric, target.priors.table, target.groupings
+    size, exponents = len(centre), target.quadratics.exponents
+    own = slice(size - target.graph.size, size)
+    is_log, groups = np.zeros(size, bool), np.zeros(size)
+    is_log[: len(table)], is_log[own] = np.isfinite(table[:, LOWER]), roles.logarithmic
+    # How many effects each coordinate spreads, as far as that is known.
+    counts = np.repeat(groupings.table[:, GROUPS], groupings.table[:, WIDTH])
+    is_tabulated = groupings.scales < len(table)
+    groups[groupings.scales[is_tabulated]] = counts[is_tabulated]
+    if exponents.size:
+        groups[own] = (counts[:, None] * (exponents[:-1, 1:] > 0.45)).max(axis=0)
+        is_log[own] |= (groups[own] > 0) & ~roles.linear
+
+    knees, growths = suited_to(np.linalg.norm(root, axis=1), groups)
+    metric = Metric(centre.copy(), root, np.where(is_log, centre + np.log(knees), np.nan), growths)
+    derivatives, unused = np.empty((2, size))
+    unwarp(metric, metric.centre)
+    warp(metric, metric.centre.copy(), derivatives, unused)
+    return metric._replace(root=root / derivatives[:, None])

@@ -1,0 +1,178 @@
+"""Fit the quadratics to any likelihood, from differences of its gradient.
+
+Write g for the derivative by the effects u, H for the curvature, and θ for the graph's coordinates.
+Groups of one grouping seldom share rows, so one probe of effect i in all groups gives column i of
+every H. The smaller groupings are probed one effect at a time, to see how they meet the others.
+
+A probe of θ_j with z held tells what that coordinate does. A log scale of effect i changes the
+gradient by g_i - H u_i, a log precision by g, and a fixed effect by a combination of H's columns.
+A regression on those finds the `exponents`, and the rest is the cross curvature.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from pymc_corrmh.moves.multilevel.arrays import (
+    EFFECTS,
+    GROUPS,
+    WIDTH,
+    Groupings,
+    Quadratics,
+    Target,
+    blocks_of,
+    stretch_of,
+)
+from pymc_corrmh.moves.multilevel.coordinates import chols_at
+from pymc_corrmh.moves.multilevel.effects import precision_of
+from pymc_corrmh.moves.multilevel.quadratics import Blocks, by_group, clip_negative_curvature
+from pymc_corrmh.numerics.linalg import invert_lower
+from pymc_corrmh.numerics.pointer import evaluate
+
+# Probing may take this many gradients for each trajectory.
+PROBES_PER_TRAJECTORY = 8
+# A coordinate counts as a scale or precision if that explains this share of its probes' squares,
+# with an F statistic this large.
+LEAST_SHARE, LEAST_F = 0.05, 10.0
+
+
+class ProbeFitter:
+    """The last grouping must be the largest. `step` is the size of a probe."""
+
+    probes = True
+
+    def __init__(self, groupings: Groupings, coordinates: int, step: float) -> None:
+        self._table, self._blocks, self._step = groupings.table, Blocks(groupings), step
+        effects, self._singly = self._blocks.effects, self._table[-1, EFFECTS]
+        probes = self._singly + self._table[-1, WIDTH] + coordinates
+        self.stride = int(np.ceil(probes / PROBES_PER_TRAJECTORY))
+        self._shapes = [(coordinates,), (2, effects), (self._blocks.size,)]
+        self._shapes += [(effects, self._singly), (effects, coordinates)]
+        self._shapes += [(3 * n + 1, 3 * n + coordinates) for n in self._table[:, WIDTH]]
+        self._ends = np.cumsum([np.prod(shape) for shape in self._shapes])
+
+    def _parts(self, summary: np.ndarray) -> list[np.ndarray]:
+        """Views of θ; u and g; each group's H; the columns of H for the smaller groupings; the
+        derivatives of g by θ; and the normal equations of each grouping's regression."""
+        parts = np.split(summary, self._ends[:-1])
+        return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+
+    def first(self, target: Target) -> Quadratics:
+        return target.quadratics
+
+    def summarise(self, rng: np.random.Generator, target: Target) -> np.ndarray:
+        graph, place, table, step = target.graph, target.work.place, self._table, self._step
+        summary, here, result = (
+            np.zeros(self._ends[-1]),
+            graph.result[graph.places],
+            graph.result.copy(),
+        )
+        theta, (u, g), blocks, columns, by_theta, *equations = self._parts(summary)
+        precision = precision_of(target.quadratics, place.parameters)
+        chols = chols_at(target.groupings, place)
+        inverses = [invert_lower(chol) for chol in chols]
+
+        def probe(places: np.ndarray | int, steps: np.ndarray | float) -> np.ndarray:
+            argument = graph.argument.copy()
+            argument[places] += steps
+            evaluate(graph.pointer, argument, result)
+            return result[graph.places] - here
+
+        def by_effects(by_z: np.ndarray, groupings: int = len(table)) -> np.ndarray:
+            """Turn derivatives by z, along the first axis, into those by the effects."""
+            out = np.empty(by_z.shape)
+            for grouping, inverse in zip(table[:groupings], inverses, strict=False):
+                stretch_of(grouping, out)[...] = np.tensordot(
+                    inverse.T, stretch_of(grouping, by_z), 1
+                )
+            return out
+
+        theta[:], u[:], g[:] = (
+            graph.argument[: graph.size],
+            place.effects,
+            by_effects(here) / precision,
+        )
+        for j, size in enumerate(step * (1.0 + abs(theta))):
+            by_theta[:, j] = probe(j, size) / size
+        by_theta[...] = by_effects(by_theta) / precision
+        for e in range(self._singly):
+            columns[:, e] = -probe(graph.places[e], step) / step
+        columns[...] = by_effects(by_effects(columns).T, len(table) - 1).T / precision
+        for grouping in table[:-1]:
+            own = stretch_of(grouping, np.arange(self._singly)).T
+            blocks_of(grouping, blocks)[...] = columns[own[:, :, None], own[:, None]]
+        largest = blocks_of(table[-1], blocks)
+        for i, places in enumerate(stretch_of(table[-1], graph.places)):
+            # With random signs, whatever passes between groups averages out.
+            steps = step * rng.choice([-1.0, 1.0], len(places))
+            largest[:, i] = -(stretch_of(table[-1], probe(places, steps)) / steps).T
+        largest[...] = inverses[-1].T @ largest @ inverses[-1] / precision
+
+        for grouping, chol, its in zip(table, chols, equations, strict=True):
+            given = (stretch_of(grouping, x).swapaxes(0, 1) for x in (u, g, by_theta))
+            prior = 1.0 / (precision * (chol**2).sum(axis=1))
+            its[...] = _normal_equations(blocks_of(grouping, blocks), prior, *given)
+        return summary
+
+    def fit(self, target: Target, mean: np.ndarray, count: int) -> Quadratics:
+        """The exponents are kept, unless there are several summaries."""
+        theta, (u, g), blocks, columns, by_theta, *equations = self._parts(mean.copy())
+        exponents = target.quadratics.exponents
+        if count > 1:
+            exponents = self._exponents(equations, count, exponents, theta)
+        for grouping in self._table:
+            clip_negative_curvature(blocks_of(grouping, blocks))
+        curvature = self._blocks.as_sparse(blocks)
+        if self._singly:
+            columns[: self._singly] /= 2.0
+            between = sparse.csr_array(columns)
+            between.resize(curvature.shape)
+            between = between + between.T
+            curvature = curvature + between - self._blocks.as_sparse(self._blocks.of(between))
+        of_scales = np.repeat(
+            exponents[:-1, 1:], np.repeat(*self._table[:, [GROUPS, WIDTH]].T), axis=0
+        )
+        explained = (of_scales - 2.0 * exponents[-1, 1:]) * g[:, None]
+        explained -= curvature @ (of_scales * u[:, None])
+        linear = np.column_stack([g + curvature @ u, explained - by_theta])
+        quadratics = by_group(target, self._blocks, curvature, linear, theta)
+        return quadratics._replace(exponents=exponents)
+
+    def _exponents(
+        self, equations: list[np.ndarray], count: int, old: np.ndarray, theta: np.ndarray
+    ) -> np.ndarray:
+        """New ones, which give the same scales and sigma at `theta` as the `old`."""
+        rows = count * self._table[:, WIDTH] * self._table[:, GROUPS]
+        fits = [*map(_regress, equations, rows)]
+        # Their sum is the change in the log curvature in z: twice a scale's, plus the precision's.
+        of_g, of_hu = fits[-1]
+        of_precision = (of_g - of_hu).mean(axis=0)
+        slopes = np.vstack([*(0.5 * (a + b - of_precision) for a, b in fits), -0.5 * of_precision])
+        return np.column_stack([old[:, 0] + (old[:, 1:] - slopes) @ theta, slopes])
+
+
+def _normal_equations(
+    curvature: np.ndarray, prior: np.ndarray, u: np.ndarray, g: np.ndarray, by_theta: np.ndarray
+) -> np.ndarray:
+    """XᵀX beside XᵀY, over a row of sums of squares. Groups are on the arrays' first axis."""
+    n = len(prior)
+    joined = np.concatenate(
+        [g[:, None] * np.eye(n), -curvature * u[:, None], curvature, by_theta], 2
+    )
+    joined /= np.sqrt(abs(curvature.diagonal(axis1=1, axis2=2)) + prior)[..., None]
+    joined = joined.reshape(u.size, -1)
+    return np.vstack([joined[:, : 3 * n].T @ joined, (joined**2).sum(axis=0)])
+
+
+def _regress(equations: np.ndarray, rows: int) -> np.ndarray:
+    """The coefficients of g_i and of -H u_i for each coordinate; zeros if they explain little."""
+    n = len(equations) // 3
+    units = np.sqrt(equations[-1, : 3 * n, None]) + 1e-150
+    gram, moments = equations[:-1, : 3 * n] / units / units.T, equations[:-1, 3 * n :] / units
+    total = equations[-1, 3 * n :]
+    coefficients = np.linalg.pinv(gram, 1e-10, hermitian=True) @ moments
+    fixed_only = np.linalg.pinv(gram[2 * n :, 2 * n :], 1e-10, hermitian=True) @ moments[2 * n :]
+    explained = (coefficients * moments).sum(axis=0)
+    gain = explained - (fixed_only * moments[2 * n :]).sum(axis=0)
+    matters = gain > LEAST_SHARE * total + 1e-10 * equations[-1, :n].sum()
+    is_clear = gain / (2 * n) * (rows - 3 * n) > LEAST_F * abs(total - explained)
+    return np.where(matters & is_clear, coefficients / units, 0.0)[: 2 * n].reshape(2, n, -1)

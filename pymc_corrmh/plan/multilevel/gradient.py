@@ -1,0 +1,111 @@
+"""A multilevel model under any likelihood, by the model's own compiled logp and gradient."""
+
+import math
+
+import numpy as np
+from pytensor.gradient import NullTypeGradError
+
+from pymc_corrmh.model.graph.evaluation import interpreter
+from pymc_corrmh.model.graph.obstacles import Obstacle
+from pymc_corrmh.model.multilevel.any_likelihood import AnyLikelihood
+from pymc_corrmh.model.reader import ModelReader, Point
+from pymc_corrmh.moves.multilevel.arrays import Graph, Groupings, Place, Rows, Work
+from pymc_corrmh.moves.multilevel.density import Density, fill_argument, graph_density
+from pymc_corrmh.moves.multilevel.probes import ProbeFitter
+from pymc_corrmh.moves.multilevel.sampler import Walker
+from pymc_corrmh.numerics.priors import flat_priors
+from pymc_corrmh.plan.block import Options
+from pymc_corrmh.plan.multilevel.block import MultilevelBlock, Position
+from pymc_corrmh.plan.multilevel.graph_coordinates import (
+    GraphCoordinates,
+    Scales,
+    flat_function,
+    with_gradient,
+)
+from pymc_corrmh.plan.multilevel.non_centred import non_centred, to_standard
+
+# A graph's gradient costs about this many of a kernel's products for each number in the data.
+COST_OF_A_ROW = 20
+
+
+class GradientBlock(MultilevelBlock):
+    replaces_nuts = True
+    target_accept = 0.8
+
+    def __init__(self, reader: ModelReader, model: AnyLikelihood, options: Options) -> None:
+        super().__init__(model.matrices, 0)
+        holders = [variable for variable in model.matrices if variable.holds_scales]
+        self._coordinates = coordinates = GraphCoordinates(reader, model.others, holders)
+        self.rvs = [rv for rv in reader.model.free_RVs if rv in model.rvs]
+        self.by_value = model.others
+
+        # The graph has z in the order of the user's variables, and the kernels by grouping.
+        self._values = [reader.model.rvs_to_values[rv] for rv in model.effects]
+        self._shapes = [np.shape(reader.start[value.name]) for value in self._values]
+        *self._cuts, self.effects = np.cumsum([*map(math.prod, self._shapes)]).tolist()
+        by_rv = dict(zip(model.effects, np.split(np.arange(self.effects), self._cuts), strict=True))
+        places = [np.concatenate([by_rv[rv] for rv in g.rvs])[g.places] for g in model.groupings]
+        self._order = np.concatenate(places, axis=None)
+        self._all_values = reader.model.value_vars
+        standard = [to_standard(law, rv) for rv, law in model.effects.items()]
+        self._z_at = interpreter(self._all_values, reader.model.replace_rvs_by_values(standard))
+
+        graphs = non_centred(reader, model, coordinates)
+        try:
+            total, gradient = with_gradient(graphs.log_density, graphs.inputs)
+        except (NotImplementedError, NullTypeGradError) as error:
+            raise Obstacle(f"its logp has no gradient ({error or 'an op defines none'})") from None
+        self._inputs = sum(map(math.prod, graphs.inputs.values()))
+        outputs = [*gradient, total, total + graphs.to_logp, *graphs.values]
+        size = self._inputs + 2 + self.effects
+        self._function = flat_function(reader, graphs.inputs, outputs, size)
+        self._for_check = flat_function(reader, graphs.inputs, [total - graphs.log_determinant], 1)
+        self._roles = coordinates.roles(graphs.direct)
+
+        firsts = [self._first_partial(g.variable, g.which) for g in model.groupings]
+        shapes = [(*x.shape, first) for x, first in zip(places, firsts, strict=True)]
+        groupings = Groupings.of(shapes, coordinates.size + np.arange(sum(map(len, places))))
+        is_single = any(value.dtype == "float32" for value in self._all_values)
+        self._fitter = ProbeFitter(groupings, coordinates.size, 1e-3 if is_single else 1e-6)
+        rows = max(self.effects, sum(map(reader.size, reader.model.observed_RVs)))
+        self._settle(groupings, COST_OF_A_ROW * rows, options)
+
+    def _read(self, point: Point, partials: np.ndarray, scales: Scales) -> Position:
+        size, function = self._coordinates.size, self._function
+        sigma = size + len(self._groupings.scales)
+        work = Work.of(self._groupings, len(partials) + size, sigma + 2, 0, 1 + self.effects)
+        place = work.place
+        place.coordinates[:] = np.concatenate([partials, self._coordinates.read(point, scales)])
+        z = self._z_at(*(np.asarray(point[value.name], value.dtype) for value in self._all_values))
+        place.z[:] = np.concatenate(z, axis=None)[self._order]
+        place.values[1:] = np.concatenate([point[value.name] for value in self._values], axis=None)
+
+        matrices = [(v.n, self._first_partial(v, k)) for v in self.matrices for k in range(v.count)]
+        graph = Graph(
+            function.pointer,
+            size,
+            function.argument(point),
+            np.zeros(function.size),
+            np.array(matrices, np.int64),
+            self._inputs - self.effects + self._order,
+        )
+        target = self._target(point, Rows(np.arange(size)), flat_priors((0,)), graph, work, sigma)
+        density, exponents = Density(graph_density, target), np.zeros((sigma - size + 1, 1 + size))
+        density.whiten_by(target.quadratics._replace(exponents=exponents))
+        return Position(Walker(density, self._fitter, self._roles, self._settings), dict(point))
+
+    def _write(self, point: Point, place: Place, position: Position) -> Scales:
+        draws, parts = place.z.shape[:-1], np.split(place.values[..., 1:], self._cuts, axis=-1)
+        for value, shape, part in zip(self._values, self._shapes, parts, strict=True):
+            point[value.name] = part.reshape(draws + shape).astype(value.dtype)
+        self._coordinates.write(point, place.coordinates)
+        return self._coordinates.scales(place.coordinates)
+
+    def log_density(self, position: Position) -> float:
+        graph, place = position.walker.density.target.graph, position.walker.density.place
+        fill_argument(graph, place)
+        argument = self._for_check.argument(position.extra)
+        argument[: self._inputs] = graph.argument[: self._inputs]
+        own_scales = self._coordinates.scales(place.coordinates).values()
+        total = self._for_check(argument)[0] - 0.5 * place.z @ place.z
+        return total - sum(np.log(x).sum() for x in own_scales)
