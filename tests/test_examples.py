@@ -43,6 +43,12 @@ def test_varying_slopes(run):
     assert_near(idata, "cov_corr", np.corrcoef(np.transpose(lines)))
 
 
+def test_ordinal_ratings(run):
+    idata = run("ordinal_ratings")
+    assert idata.posterior["discrimination"].min() > 0.5
+    assert effective_size(correlations(idata, "cov_corr").values).min() > 400
+
+
 def test_heavy_tails(run):
     idata = run("heavy_tails")
     prices = pd.read_csv(ROOT / "examples" / "data" / "eu_stock_markets.csv")
