@@ -1,6 +1,7 @@
 """Effective draws per second against nutpie. Run it with PyMC 6 on an idle machine.
 
-python benchmarks/posteriors.py [CASE ...]
+    python benchmarks/posteriors.py --warm [CASE ...]    # fill the caches of compiled code
+    python benchmarks/posteriors.py [CASE ...]
 
 With no cases named, it runs them all and redraws the README's picture.
 """
@@ -14,19 +15,20 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
+import any_likelihood
+import edges
 import larger
 import nutpie
 import pandas as pd
-from problems import build, cell, fit, middle_scores
+from problems import build, fit, middle_scores
 from threadpoolctl import threadpool_limits
 
 import pymc_corrmh
 from pymc_corrmh import CholRowMetropolis
 
-LARGER = {
-    larger.case_name(define): define
-    for define in (*larger.MULTILEVEL, *larger.REGRESSIONS, larger.minnesota, *larger.UNRECOGNISED)
-}
+RECOGNISED = [*larger.MULTILEVEL, edges.pupils, edges.spare_variable, *any_likelihood.MODELS]
+RECOGNISED += [*larger.REGRESSIONS, edges.group_regression, larger.minnesota]
+LARGER = {larger.case_name(define): define for define in RECOGNISED + larger.UNRECOGNISED}
 PLAIN = ["hs9", "bfi", "bdims", "bdims-cholcov", "bdims-fixed", "ad50", "ad100", "hs9-t", "bdims-t"]
 # "-scatter" gives nutpie a likelihood that is rewritten on the scatter matrix.
 CASES = [*LARGER, *PLAIN, "bfi-scatter", "hs9-scatter", "bdims-scatter", "ad50-scatter"]
@@ -39,6 +41,10 @@ FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "posteriors.png"
 MOST_ESS = 3000
 MANY_DIMENSIONS, PATIENCE = 400, 2
 
+COLUMNS = ["Case", "`sample()` ratio", "Step ratio", "Whole `sample()`", "Whole `pm.sample`"]
+COLUMNS += ["Our bulk", "Our tail", "Our seconds", "nutpie bulk", "nutpie tail", "nutpie seconds"]
+COLUMNS += ["Adaptation"]
+
 
 def model_for(case, kind):
     if case in LARGER:
@@ -47,22 +53,28 @@ def model_for(case, kind):
     return build(case.removesuffix("-scatter"), "scatter" if is_scatter else kind)
 
 
+def whole_call(model, **options):
+    """The first fit of a process, and its seconds."""
+    began = time.perf_counter()
+    return fit(model, 1, **options), time.perf_counter() - began
+
+
 def peer_scores(case):
-    """nutpie's score under each adaptation that was not stopped."""
-    compiled = nutpie.compile_pymc_model(model_for(case, "plain"))
-    order = ["low_rank", "diag"] if case in LOW_RANK_FIRST else ["diag", "low_rank"]
+    """The seconds of `pm.sample`, and nutpie's score under each adaptation that was not stopped."""
+    model = model_for(case, "plain")
+    first, second = ["low_rank", "diag"] if case in LOW_RANK_FIRST else ["diag", "low_rank"]
+    whole, seconds = whole_call(model, nuts={"adaptation": first})
+    compiled = nutpie.compile_pymc_model(model)
 
     def run(seed, adaptation, limit):
+        if (seed, adaptation) == (1, first):
+            return whole
         began = time.time()
-        options = {
-            "chains": 2,
-            "cores": 2,
-            "seed": seed,
-            "save_warmup": False,
-            "progress_bar": False,
-        }
+        options = {"chains": 2, "cores": 2, "save_warmup": False, "progress_bar": False}
         with threadpool_limits(1):
-            sampler = nutpie.sample(compiled, adaptation=adaptation, blocking=False, **options)
+            sampler = nutpie.sample(
+                compiled, seed=seed, adaptation=adaptation, blocking=False, **options
+            )
             try:
                 idata = sampler.wait(timeout=limit)
             except TimeoutError:
@@ -71,27 +83,34 @@ def peer_scores(case):
         idata.posterior.attrs["sampling_time"] = time.time() - began
         return idata
 
-    first, second = order
     scores = middle_scores({first: partial(run, adaptation=first, limit=None)})
     is_large = compiled.n_dim > MANY_DIMENSIONS
     limit = 2 + (PATIENCE * scores[first].seconds if is_large else MOST_ESS / scores[first].rate)
     with contextlib.suppress(TimeoutError):
         scores |= middle_scores({second: partial(run, adaptation=second, limit=limit)})
-    return scores
+    return seconds, scores
 
 
 def our_scores(case):
+    """The seconds of `sample`, and its score and the step's."""
     model = model_for(case, "ours")
-    runs = {"sample()": partial(fit, model, sample=pymc_corrmh.sample)}
+    whole, seconds = whole_call(model, sample=pymc_corrmh.sample)
+    runs = {"sample()": lambda seed: whole if seed == 1 else fit(model, seed, pymc_corrmh.sample)}
     if LARGER.get(case) not in larger.UNRECOGNISED:
         runs["step"] = partial(fit, model, step=CholRowMetropolis(model.free_RVs, model=model))
-    return middle_scores(runs)
+    return seconds, middle_scores(runs)
+
+
+def warm(case):
+    fit(model_for(case, "ours"), 1, pymc_corrmh.sample, draws=5, tune=5)
+    if case not in WITHOUT_PEER:
+        fit(model_for(case, "plain"), 1, draws=5, tune=5)
 
 
 def draw(ratios):
     table = pd.DataFrame(ratios).T[["step", "sample()"]].sort_values("sample()")
     table.columns = ["pm.sample(step=CholRowMetropolis(model.free_RVs))", "pymc_corrmh.sample()"]
-    axes = table.plot.bar(logy=True, rot=45, width=0.8, figsize=(13, 4), ylim=(0.3, 1000))
+    axes = table.plot.bar(logy=True, rot=45, width=0.8, figsize=(16, 4), ylim=(0.3, 1000))
     for bars in axes.containers:
         axes.bar_label(bars, fmt=lambda r: "" if not r > 0 else f"{r:.{int(r < 10)}f}", size=7)
     axes.axhline(1, color="black", linewidth=1)
@@ -101,37 +120,42 @@ def draw(ratios):
     axes.figure.savefig(FIGURE, dpi=100, bbox_inches="tight")
 
 
-def both_scores(case, peers):
+def prepare():
     warnings.filterwarnings("ignore", "Data in y contains missing values")
     # A spawned process would spawn its chains too, and not start them as a script does.
     multiprocessing.set_start_method(None, force=True)
-    return our_scores(case), peer_scores(case) if peers is None else peers
 
 
-def main():
-    samplers = "nutpie, diagonal | nutpie, low rank | Step | `sample()`"
-    print(f"| Case | {samplers} | Step ÷ nutpie | `sample()` ÷ nutpie |")
-    print("|---" * 7 + "|")
-    ratios, known = {}, {case: {} for case in WITHOUT_PEER}
-    for case in sys.argv[1:] or CASES:
-        # A process for each case, as a user has: a large one is slow to fork.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            peer_case = case.removesuffix("-cholcov")
-            ours, peers = process.submit(both_scores, case, known.get(peer_case)).result()
-        known[peer_case] = peers
-        cells = [cell(peers.get(name)) or "stopped" * bool(peers) for name in ("diag", "low_rank")]
-        cells += [cell(ours.get(name)) for name in ("step", "sample()")]
-        if peers:
-            best = max(run.rate for run in peers.values())
-            ratios[case] = {name: run.rate / best for name, run in ours.items()}
-        cells += [
-            f"{r:.3g}" if (r := ratios.get(case, {}).get(name)) else ""
-            for name in ("step", "sample()")
-        ]
-        print(f"| {case} | {' | '.join(cells)} |", flush=True)
-    if not sys.argv[1:]:
+def in_a_new_process(function, case):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), prepare) as process:
+        return process.submit(function, case).result()
+
+
+def number(x):
+    return "" if x is None else f"{x:.0f}" if x >= 100 else f"{x:.3g}"
+
+
+def main(cases):
+    print("| " + " | ".join(COLUMNS) + " |\n" + "|---" * len(COLUMNS) + "|")
+    ratios, peers = {}, dict.fromkeys(WITHOUT_PEER, (None, {}))
+    for case in cases or CASES:
+        our_wait, ours = in_a_new_process(our_scores, case)
+        if (peer_case := case.removesuffix("-cholcov")) not in peers:
+            peers[peer_case] = in_a_new_process(peer_scores, peer_case)
+        their_wait, theirs = peers[peer_case]
+        better = max(theirs, key=lambda name: theirs[name].rate, default="")
+        if theirs:
+            ratios[case] = {name: run.rate / theirs[better].rate for name, run in ours.items()}
+        numbers = [*map(ratios.get(case, {}).get, ("sample()", "step")), our_wait, their_wait]
+        numbers += [*ours["sample()"], *theirs.get(better, [None] * 3)]
+        print(f"| {case} | {' | '.join(map(number, numbers))} | {better} |", flush=True)
+    if not cases:
         draw(ratios)
 
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:2] == ["--warm"]:
+        for name in sys.argv[2:] or CASES:
+            warm(name)
+    else:
+        main(sys.argv[1:])

@@ -1,5 +1,7 @@
 """Whole fits from PyMC's default start, against long runs of other samplers."""
 
+import any_likelihood
+import edges
 import larger
 import numpy as np
 import pymc as pm
@@ -10,6 +12,7 @@ from chains import sample
 from larger import case_name, lkj_chol, model_of, zscores
 from references import assert_agrees, ess
 
+import pymc_corrmh
 from pymc_corrmh import CholRowMetropolis
 
 pytestmark = [pytest.mark.compiled, pytest.mark.filterwarnings("ignore:Data in y contains")]
@@ -134,6 +137,17 @@ def test_the_step_on_every_variable(define):
     draws = assert_agrees(idata, case_name(define))
     assert ess(draws).min() > 500
     assert ess(draws, method="tail", prob=(0.05, 0.95)).min() > 400
+
+
+MULTILEVEL_EDGES = [edges.missing_noise, edges.no_overdispersion, edges.wall, edges.ordered_raw]
+
+
+@pytest.mark.parametrize("define", any_likelihood.MODELS + MULTILEVEL_EDGES, ids=case_name)
+def test_sample_on_other_likelihoods_and_at_the_edges(define):
+    with model_of(define):
+        idata = pymc_corrmh.sample(chains=2, cores=1, random_seed=1, quiet=True)
+    assert "cov_accept" in idata.sample_stats or "z_L_accept" in idata.sample_stats
+    assert ess(assert_agrees(idata, case_name(define))).min() > 200
 
 
 def test_a_nugget_near_the_smallest_eigenvalue_still_mixes():
