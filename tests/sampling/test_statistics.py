@@ -10,7 +10,7 @@ from test_sample import GROUP, plain, sample
 from pymc_corrmh import CholRowMetropolis, UniformCorrelation
 from pymc_corrmh.moves.base import Trajectories
 from pymc_corrmh.moves.normal import trajectory
-from pymc_corrmh.plan.multilevel.block import EffectsBlock
+from pymc_corrmh.plan.multilevel.block import MultilevelBlock
 from pymc_corrmh.plan.normal.block import InformedBlock
 from pymc_corrmh.sampling import entry, hand_over
 
@@ -74,7 +74,7 @@ def test_a_block_that_replaces_nuts_gives_its_statistics(monkeypatch, loop, know
 
 
 def test_the_step_leaves_the_statistics_of_nuts_their_shape(monkeypatch):
-    monkeypatch.setattr(EffectsBlock, "replaces_nuts", True)
+    monkeypatch.setattr(MultilevelBlock, "replaces_nuts", True)
     with pm.Model() as model:
         chol, _, _ = pm.LKJCholeskyCov("C", n=3, eta=2, sd_dist=pm.Exponential.dist(1.0))
         pm.Normal("y", (pm.Normal("z", shape=(2, 3)) @ chol.T)[GROUP], observed=Y)
