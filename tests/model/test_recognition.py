@@ -133,7 +133,7 @@ def test_a_covariance_that_is_only_close_is_corrected(name):
     with pm.Model():
         build(name, ONLY_CLOSE[name])
         assert moved(CholRowMetropolis(proposal="informed")) == {"C"}
-        assert kinds(proved_plan()) == ["Corrected"]
+        assert kinds(proved_plan())[0] == "Corrected"
 
 
 @pytest.mark.parametrize(

@@ -44,6 +44,10 @@ SPARES = {
     "alone": (lambda mu, sd, chol: pm.Normal("x"), True),
     "discrete": (lambda mu, sd, chol: pm.Poisson("x", 3, shape=2), True),
     "a family": (lambda mu, sd, chol: pm.Poisson("x", pm.Gamma("g", 2, pm.HalfNormal("h"))), True),
+    "two paths": (
+        lambda mu, sd, chol: pm.Normal("x", pm.Normal("g", h := pm.Normal("h")) + h),
+        True,
+    ),
     "a simplex": (lambda mu, sd, chol: pm.Dirichlet("x", [1, 2, 3]), True),
     "a new row": (lambda mu, sd, chol: pm.MvNormal("x", mu, chol=chol), True),
     "a new cell": (lambda mu, sd, chol: pm.Normal("x", mu[0], 2 * sd[0]), True),

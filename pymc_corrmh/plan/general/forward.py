@@ -7,10 +7,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
+from pymc_corrmh._compat import replace_rvs_by_values
 from pymc_corrmh.model.graph.evaluation import Evaluation
 from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.plan.block import Conditional, Outcome, PointBlock
@@ -25,11 +25,12 @@ class _Prior:
     def __init__(self, reader: ModelReader, rv: Variable) -> None:
         model, self._count = reader.model, pt.lscalar("count")
         self.value, transform = model.rvs_to_values[rv], model.rvs_to_transforms[rv]
-        parents = {other: x for other, x in reader.natural_values.items() if other is not rv}
+        others = {other: x for other, x in model.rvs_to_values.items() if other is not rv}
 
         def transformed(draw: Variable) -> Variable:
             value = draw if transform is None else transform.forward(draw, *rv.owner.inputs)
-            return graph_replace(value, parents, strict=False)
+            maps = {"rvs_to_values": others, "rvs_to_transforms": model.rvs_to_transforms}
+            return replace_rvs_by_values([value], **maps)[0]
 
         self._one, self._many = transformed(rv), None
         if reader.read_by(rv) == [rv]:
