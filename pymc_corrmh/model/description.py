@@ -53,9 +53,11 @@ def describe(
                 found.normal_data[variable] = read_normal_data(reader, variable, named, takes_all)
         except Obstacle as obstacle:
             obstacles[NormalData, variable] = obstacle
-        if variable.region is not None:
-            taken.append(variable)  # by its own moves, which take turns with all others
-        if variable not in taken and (Multilevel, variable) not in obstacles:
+        if (
+            variable not in taken
+            and (Multilevel, variable) not in obstacles
+            and not variable.region
+        ):
             try:
                 with failure_as_obstacle():
                     found.multilevels.append(read_multilevel(reader, variable, matrices, allowed))
@@ -68,6 +70,7 @@ def describe(
         for variable, reading in found.normal_data.items()
         if reading.exact
         and variable not in taken
+        and variable.region is None  # A constrained matrix takes turns with its coefficients.
         and not {(NormalData, variable), (Regression, variable)} & {*obstacles}
     ]
     regressions, refused = find_regressions(reader, candidates, allowed, takes_all)

@@ -48,7 +48,7 @@ class AnyLikelihood(NamedTuple):
     groupings: list[Grouping]
     """The one with the most groups is last."""
     others: list[Variable]
-    """The other variables that move."""
+    """The variables that move by their value in PyMC. Any constrained matrices are among them."""
 
     @property
     def rvs(self) -> set[Variable]:
@@ -80,8 +80,9 @@ def read_any_likelihood(
             groupings += _uncorrelated(rv, np.shape(reader.start[rv.name]))
     groupings.sort(key=lambda grouping: grouping.places.shape[::-1])
     effects = {rv: laws[rv] for rv in tied if any(rv in g.rvs for g in groupings)}
-    others = [rv for rv in tied if rv not in effects and rv not in known]
-    pairs = sum(matrix.count * matrix.n * (matrix.n - 1) // 2 for matrix in own)
+    plain = {matrix.rv: matrix for matrix in own if matrix.region is None}
+    others = [rv for rv in tied if rv not in effects and rv not in plain]
+    pairs = sum(matrix.count * matrix.n * (matrix.n - 1) // 2 for matrix in plain.values())
     if pairs + sum(map(reader.size, others)) > MOST_FIXED_EFFECTS:
         largest = max([*others, *(matrix.rv for matrix in own)], key=reader.size)
         raise Obstacle(f"{largest.name!r} has too many entries that are not normal group effects")

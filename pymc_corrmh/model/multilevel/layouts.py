@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_corrmh.model.constrained.codec import dispersed
 from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
 from pymc_corrmh.model.variables.points import disperse, term_logps
@@ -92,6 +93,8 @@ class Layouts:
         old, scales = variable.read(base)
         new = old + 0.05 * np.tril(np.random.default_rng(0).choice([-1, 1], old.shape), -1)
         new /= np.linalg.norm(new, axis=-1, keepdims=True)
+        if variable.region is not None:
+            new = dispersed(variable.region, old, np.random.default_rng(0), SPREAD)
         changed, undo = (
             base | {variable.value.name: variable.encode(new, scales)},
             np.linalg.solve(new, old),

@@ -10,6 +10,9 @@ from pymc_corrmh.numerics.jit import kernel
 from pymc_corrmh.numerics.partials import partials_to_row
 from pymc_corrmh.numerics.priors import LOWER, UPPER, log_prior, log_prior_slope
 
+# The first coordinate of a factor that only the graph knows. Whitening takes the identity for it.
+NO_PARTIALS = -1
+
 
 @kernel
 def unconstrain(table: np.ndarray, parameters: np.ndarray, coordinates: np.ndarray) -> None:
@@ -64,7 +67,9 @@ def correlation_factor(coordinates: np.ndarray, start: int, n: int) -> np.ndarra
     """The L whose partial correlations have their coordinates from `start` on."""
     lower = np.zeros((n, n))
     for i in range(n):
-        partials_to_row(coordinates[start + i * (i - 1) // 2 :], lower[i, : i + 1])
+        lower[i, i] = 1.0
+        if start != NO_PARTIALS:
+            partials_to_row(coordinates[start + i * (i - 1) // 2 :], lower[i, : i + 1])
     return lower
 
 
@@ -73,7 +78,7 @@ def add_partials_gradient(
     coordinates: np.ndarray, start: int, lower: np.ndarray, by_lower: np.ndarray, out: np.ndarray
 ) -> None:
     """Carry the derivative by a `correlation_factor` to that by the coordinates."""
-    for i in range(lower.shape[0]):
+    for i in range(0 if start == NO_PARTIALS else lower.shape[0]):
         first = start + i * (i - 1) // 2
         later, length = by_lower[i, i] * lower[i, i], lower[i, i]
         for j in range(i - 1, -1, -1):

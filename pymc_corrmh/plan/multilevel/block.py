@@ -23,7 +23,7 @@ from pymc_corrmh.moves.multilevel.arrays import (
     Target,
     Work,
 )
-from pymc_corrmh.moves.multilevel.coordinates import lkj_powers
+from pymc_corrmh.moves.multilevel.coordinates import NO_PARTIALS, lkj_powers
 from pymc_corrmh.moves.multilevel.sampler import Draws, Settings, Walker
 from pymc_corrmh.moves.multilevel.tuning import MultilevelState
 from pymc_corrmh.numerics.partials import factors_to_partials, partials_to_factors
@@ -56,7 +56,9 @@ class MultilevelBlock(Block):
 
     def __init__(self, matrices: Sequence[CorrelationVariable], tabulated: int) -> None:
         self.matrices = matrices
-        pairs = [v.count * v.n * (v.n - 1) // 2 for v in matrices]
+        self._plain = [variable for variable in matrices if variable.region is None]
+        """Those that move by their partial correlations. A subclass must move any others."""
+        pairs = [v.count * v.n * (v.n - 1) // 2 for v in self._plain]
         self._partials = tabulated + np.cumsum([0, *pairs])
         self._last: tuple[list[bytes], Position | None] = [], None
 
@@ -64,7 +66,9 @@ class MultilevelBlock(Block):
         """The first coordinate of one matrix of the variable."""
         if variable is None:
             return 0
-        first = self._partials[self.matrices.index(variable)]
+        if variable not in self._plain:
+            return NO_PARTIALS
+        first = self._partials[self._plain.index(variable)]
         return first + which * variable.n * (variable.n - 1) // 2
 
     def _settle(self, groupings: Groupings, cost: int, options: Options) -> None:
@@ -96,14 +100,14 @@ class MultilevelBlock(Block):
     ) -> Target:
         """With no whitening yet."""
         size, effects = len(work.place.coordinates), len(work.place.z)
-        powers = [lkj_powers(v.n, eta) for v in self.matrices for eta in v.etas(point)]
+        powers = [lkj_powers(v.n, eta) for v in self._plain for eta in v.etas(point)]
         curvature, cross_curvature = (
             np.zeros(work.squares.shape[1]),
             np.zeros((len(rows.fixed), effects)),
         )
         quadratics = Quadratics(curvature, np.zeros(effects), cross_curvature, sigma)
         metric = Metric(np.zeros(size), np.eye(size), *np.full((2, size), np.nan))
-        priors = Priors(table, np.concatenate(powers))
+        priors = Priors(table, np.concatenate([[], *powers]))
         return Target(rows, self._groupings, priors, graph, work, quadratics, metric)
 
     def new_state(self) -> MultilevelState:
@@ -119,10 +123,10 @@ class MultilevelBlock(Block):
         if position is not None and stored == _as_bytes(point):
             self._last = [], None
             return position
-        read = {variable: variable.read(point) for variable in self.matrices}
+        read = {variable: variable.read(point) for variable in self._plain}
         partials = [factors_to_partials(factors) for factors, _ in read.values()]
         scales = {variable: its for variable, (_, its) in read.items()}
-        return self._read(point, np.concatenate(partials, axis=None), scales)
+        return self._read(point, np.concatenate([[], *partials], axis=None), scales)
 
     def store(self, position: Position, point: Point) -> None:
         self._write_all(point, position.walker.density.place, position)
@@ -130,19 +134,20 @@ class MultilevelBlock(Block):
 
     def _write_all(self, point: Point, place: Place, position: Position) -> None:
         scales, draws = self._write(point, place, position), place.z.shape[:-1]
-        for i, variable in enumerate(self.matrices):
-            factors, name = self._factors(place, i), variable.value.name
+        for variable in self._plain:
+            factors, name = self._factors(place, variable), variable.value.name
             if draws and variable.count > 1:
                 stacks = factors.reshape(*draws, variable.count, variable.n, variable.n)
                 point[name] = np.stack([variable.encode(stack, None) for stack in stacks])
             else:
                 point[name] = variable.encode(factors, scales.get(variable), draws)
 
-    def _factors(self, place: Place, i: int) -> np.ndarray:
-        """Those of matrix variable i, one draw after another."""
+    def _factors(self, place: Place, variable: CorrelationVariable) -> np.ndarray:
+        """Those of the variable, one draw after another."""
+        i = self._plain.index(variable)
         partials = place.coordinates[..., self._partials[i] : self._partials[i + 1]].copy()
-        count = self.matrices[i].count * math.prod(partials.shape[:-1])
-        return partials_to_factors(partials.reshape(count, -1), self.matrices[i].n)
+        count = variable.count * math.prod(partials.shape[:-1])
+        return partials_to_factors(partials.reshape(count, -1), variable.n)
 
     def advance(
         self, rng: np.random.Generator, state: MultilevelState, tuning: bool, position: Position
@@ -181,13 +186,13 @@ class MultilevelBlock(Block):
             logp=places.values[:, 0] if places.values.size else np.full(count, np.nan),
         )
         outcomes = []
-        for i, variable in enumerate(self.matrices):
+        for variable in self.matrices:
             rows = np.ones((count * variable.count, variable.n - 1))
             accepted, steps = (
                 rows * np.repeat(x, variable.count)[:, None]
                 for x in (statistics[integrator.ACCEPTED], draws.steps)
             )
-            factors = self._factors(places, i)
+            factors = self._factors(places, variable)
             outcomes.append(
                 Outcome(Report(accepted, steps), factors, places.coordinates, trajectories)
             )

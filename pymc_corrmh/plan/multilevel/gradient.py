@@ -9,6 +9,7 @@ from pymc_corrmh.model.graph.evaluation import interpreter
 from pymc_corrmh.model.graph.obstacles import Obstacle
 from pymc_corrmh.model.multilevel.any_likelihood import AnyLikelihood
 from pymc_corrmh.model.reader import ModelReader, Point
+from pymc_corrmh.model.variables.correlation import CorrelationVariable
 from pymc_corrmh.moves.multilevel.arrays import Graph, Groupings, Place, Rows, Work
 from pymc_corrmh.moves.multilevel.density import Density, fill_argument, graph_density
 from pymc_corrmh.moves.multilevel.probes import ProbeFitter
@@ -80,13 +81,13 @@ class GradientBlock(MultilevelBlock):
         place.z[:] = np.concatenate(z, axis=None)[self._order]
         place.values[1:] = np.concatenate([point[value.name] for value in self._values], axis=None)
 
-        matrices = [(v.n, self._first_partial(v, k)) for v in self.matrices for k in range(v.count)]
+        matrices = [(v.n, self._first_partial(v, k)) for v in self._plain for k in range(v.count)]
         graph = Graph(
             function.pointer,
             size,
             function.argument(point),
             np.zeros(function.size),
-            np.array(matrices, np.int64),
+            np.array(matrices, np.int64).reshape(-1, 2),
             self._inputs - self.effects + self._order,
         )
         target = self._target(point, Rows(np.arange(size)), flat_priors((0,)), graph, work, sigma)
@@ -100,6 +101,15 @@ class GradientBlock(MultilevelBlock):
             point[value.name] = part.reshape(draws + shape).astype(value.dtype)
         self._coordinates.write(point, place.coordinates)
         return self._coordinates.scales(place.coordinates)
+
+    def _factors(self, place: Place, variable: CorrelationVariable) -> np.ndarray:
+        if variable.region is None:
+            return super()._factors(place, variable)
+        values: Point = {}
+        self._coordinates.write(values, np.atleast_2d(place.coordinates))
+        return np.concatenate(
+            [variable.codec.rows(x.astype(float)) for x in values[variable.value.name]]
+        )
 
     def log_density(self, position: Position) -> float:
         graph, place = position.walker.density.target.graph, position.walker.density.place

@@ -35,7 +35,8 @@ def non_centred(
     reader: ModelReader, model: AnyLikelihood, coordinates: GraphCoordinates
 ) -> NonCentred:
     inputs, given = dict(coordinates.inputs), {}
-    for variable in model.matrices:
+    constrained = [variable.rv for variable in model.matrices if variable.region is not None]
+    for variable in (variable for variable in model.matrices if variable.rv not in constrained):
         factors = pt.tensor(shape=(variable.count, variable.n, variable.n), dtype="float64")
         log_scales = coordinates.log_scales.get(variable, pt.zeros(variable.n))
         inputs[factors] = factors.type.shape
@@ -64,6 +65,7 @@ def non_centred(
     total = pt.add(support, scale_prior, *(logp.sum() for logp in logps))
     is_whole = len(touched) == len(reader.all_logps)
     to_logp = log_z_prior - log_determinant - scale_prior if is_whole else pt.constant(np.nan)
+    to_logp -= sum(x.sum() for term, x in zip(terms, logps, strict=True) if term in constrained)
     read = sources(x for term, x in zip(terms, logps, strict=True) if term not in model.others)
     direct = [rv for rv in model.others if reader.model.rvs_to_values[rv] in read]
     return NonCentred(inputs, total, log_determinant, to_logp, [*values.values()], direct)
