@@ -24,8 +24,8 @@ WIDEST = 2.0
 DIFFERENCE = 1e-4
 # Far from the mode a whole v may be wild, so it is doubled from this share at each step.
 FIRST_SPREAD = 0.125
-# A Hessian costs a gradient for each coordinate, so beyond this many it serves several steps.
-FEW_COORDINATES = 40
+# A Hessian that costs more than this many gradients serves several steps.
+FEW_GRADIENTS = 40
 
 
 class Roles(NamedTuple):
@@ -57,7 +57,8 @@ def find_mode(
         earlier, recent = values[:-PATIENCE], values[-PATIENCE:]
         if earlier and max(recent) < max(earlier) + 1.0 and value >= np.median(recent):
             break
-        decrement = search.move_coordinates(density.size <= FEW_COORDINATES or taken % 4 == 0)
+        is_cheap = density.size * (1 + fitter.probes) <= FEW_GRADIENTS
+        decrement = search.move_coordinates(is_cheap or taken % 3 == 0)
         if not search.move_effects(rng) > 1.0 and decrement < 0.5 and spread == 1.0:
             break
     if not np.isfinite(search.evaluate()):

@@ -9,6 +9,8 @@ gradient by g_i - H u_i, a log precision by g, and a fixed effect by a combinati
 A regression on those finds the `exponents`, and the rest is the cross curvature.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -29,10 +31,26 @@ from pymc_corrmh.numerics.linalg import invert_lower
 from pymc_corrmh.numerics.pointer import evaluate
 
 # Probing may take this many gradients for each trajectory.
-PROBES_PER_TRAJECTORY = 8
+PROBES_PER_TRAJECTORY = 5
 # A coordinate counts as a scale or precision if that explains this share of its probes' squares,
 # with an F statistic this large.
 LEAST_SHARE, LEAST_F = 0.05, 10.0
+
+
+class Summary(NamedTuple):
+    """Views of one flat array, so that summaries can be averaged. All is for a precision of 1."""
+
+    theta: np.ndarray
+    u: np.ndarray
+    g: np.ndarray
+    blocks: np.ndarray
+    """Each group's H."""
+    columns: np.ndarray
+    """The columns of the whole curvature that belong to the smaller groupings."""
+    by_theta: np.ndarray
+    """The derivatives of g, with z held."""
+    equations: list[np.ndarray]
+    """The normal equations of each grouping's regression."""
 
 
 class ProbeFitter:
@@ -45,33 +63,29 @@ class ProbeFitter:
         effects, self._singly = self._blocks.effects, self._table[-1, EFFECTS]
         probes = self._singly + self._table[-1, WIDTH] + coordinates
         self.stride = int(np.ceil(probes / PROBES_PER_TRAJECTORY))
-        self._shapes = [(coordinates,), (2, effects), (self._blocks.size,)]
+        self._shapes = [(coordinates,), (effects,), (effects,), (self._blocks.size,)]
         self._shapes += [(effects, self._singly), (effects, coordinates)]
         self._shapes += [(3 * n + 1, 3 * n + coordinates) for n in self._table[:, WIDTH]]
         self._ends = np.cumsum([np.prod(shape) for shape in self._shapes])
 
-    def _parts(self, summary: np.ndarray) -> list[np.ndarray]:
-        """Views of θ; u and g; each group's H; the columns of H for the smaller groupings; the
-        derivatives of g by θ; and the normal equations of each grouping's regression."""
-        parts = np.split(summary, self._ends[:-1])
-        return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+    def _views(self, flat: np.ndarray) -> Summary:
+        parts = [*map(np.reshape, np.split(flat, self._ends[:-1]), self._shapes)]
+        return Summary._make([*parts[:6], parts[6:]])
 
     def first(self, target: Target) -> Quadratics:
         return target.quadratics
 
     def summarise(self, rng: np.random.Generator, target: Target) -> np.ndarray:
         graph, place, table, step = target.graph, target.work.place, self._table, self._step
-        summary, here, result = (
-            np.zeros(self._ends[-1]),
-            graph.result[graph.places],
-            graph.result.copy(),
-        )
-        theta, (u, g), blocks, columns, by_theta, *equations = self._parts(summary)
+        summary = self._views(flat := np.zeros(self._ends[-1]))
+        theta, u, g, blocks, columns, by_theta, _ = summary
         precision = precision_of(target.quadratics, place.parameters)
         chols = chols_at(target.groupings, place)
         inverses = [invert_lower(chol) for chol in chols]
+        here, result = graph.result[graph.places], graph.result.copy()
 
         def probe(places: np.ndarray | int, steps: np.ndarray | float) -> np.ndarray:
+            """The change in the gradient by z."""
             argument = graph.argument.copy()
             argument[places] += steps
             evaluate(graph.pointer, argument, result)
@@ -81,25 +95,23 @@ class ProbeFitter:
             """Turn derivatives by z, along the first axis, into those by the effects."""
             out = np.empty(by_z.shape)
             for grouping, inverse in zip(table[:groupings], inverses, strict=False):
-                stretch_of(grouping, out)[...] = np.tensordot(
-                    inverse.T, stretch_of(grouping, by_z), 1
-                )
+                own = stretch_of(grouping, by_z)
+                stretch_of(grouping, out)[...] = np.tensordot(inverse.T, own, 1)
             return out
 
-        theta[:], u[:], g[:] = (
-            graph.argument[: graph.size],
-            place.effects,
-            by_effects(here) / precision,
-        )
+        theta[:], u[:] = graph.argument[: graph.size], place.effects
+        g[:] = by_effects(here) / precision
         for j, size in enumerate(step * (1.0 + abs(theta))):
             by_theta[:, j] = probe(j, size) / size
         by_theta[...] = by_effects(by_theta) / precision
+
         for e in range(self._singly):
             columns[:, e] = -probe(graph.places[e], step) / step
         columns[...] = by_effects(by_effects(columns).T, len(table) - 1).T / precision
         for grouping in table[:-1]:
             own = stretch_of(grouping, np.arange(self._singly)).T
             blocks_of(grouping, blocks)[...] = columns[own[:, :, None], own[:, None]]
+
         largest = blocks_of(table[-1], blocks)
         for i, places in enumerate(stretch_of(table[-1], graph.places)):
             # With random signs, whatever passes between groups averages out.
@@ -107,35 +119,40 @@ class ProbeFitter:
             largest[:, i] = -(stretch_of(table[-1], probe(places, steps)) / steps).T
         largest[...] = inverses[-1].T @ largest @ inverses[-1] / precision
 
-        for grouping, chol, its in zip(table, chols, equations, strict=True):
+        for grouping, chol, equations in zip(table, chols, summary.equations, strict=True):
             given = (stretch_of(grouping, x).swapaxes(0, 1) for x in (u, g, by_theta))
             prior = 1.0 / (precision * (chol**2).sum(axis=1))
-            its[...] = _normal_equations(blocks_of(grouping, blocks), prior, *given)
-        return summary
+            equations[...] = _normal_equations(blocks_of(grouping, blocks), prior, *given)
+        return flat
 
     def fit(self, target: Target, mean: np.ndarray, count: int) -> Quadratics:
         """The exponents are kept, unless there are several summaries."""
-        theta, (u, g), blocks, columns, by_theta, *equations = self._parts(mean.copy())
+        theta, u, g, blocks, columns, by_theta, equations = self._views(mean.copy())
         exponents = target.quadratics.exponents
         if count > 1:
             exponents = self._exponents(equations, count, exponents, theta)
-        for grouping in self._table:
-            clip_negative_curvature(blocks_of(grouping, blocks))
-        curvature = self._blocks.as_sparse(blocks)
-        if self._singly:
-            columns[: self._singly] /= 2.0
-            between = sparse.csr_array(columns)
-            between.resize(curvature.shape)
-            between = between + between.T
-            curvature = curvature + between - self._blocks.as_sparse(self._blocks.of(between))
-        of_scales = np.repeat(
-            exponents[:-1, 1:], np.repeat(*self._table[:, [GROUPS, WIDTH]].T), axis=0
-        )
+        curvature = self._whole_curvature(blocks, columns)
+
+        # What the scales and the precision do not explain of `by_theta` is the cross curvature.
+        groups = np.repeat(self._table[:, GROUPS], self._table[:, WIDTH])
+        of_scales = np.repeat(exponents[:-1, 1:], groups, axis=0)
         explained = (of_scales - 2.0 * exponents[-1, 1:]) * g[:, None]
         explained -= curvature @ (of_scales * u[:, None])
         linear = np.column_stack([g + curvature @ u, explained - by_theta])
         quadratics = by_group(target, self._blocks, curvature, linear, theta)
         return quadratics._replace(exponents=exponents)
+
+    def _whole_curvature(self, blocks: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
+        """Between all effects, with each group's own part clipped. Overwrites both arrays."""
+        for grouping in self._table:
+            clip_negative_curvature(blocks_of(grouping, blocks))
+        if not self._singly:
+            return self._blocks.as_sparse(blocks)
+        columns[: self._singly] /= 2.0
+        between = sparse.csr_array(columns)
+        between.resize(len(columns), len(columns))
+        between = between + between.T
+        return between + self._blocks.as_sparse(blocks - self._blocks.of(between))
 
     def _exponents(
         self, equations: list[np.ndarray], count: int, old: np.ndarray, theta: np.ndarray

@@ -30,6 +30,8 @@ class Settings(NamedTuple):
     least_sweeps: int
     most_sweeps: int
     """The range of the number of trajectories in a draw."""
+    shortest: float
+    """The least duration of a trajectory of fixed length."""
     target_accept: float
     max_depth: int
     """As for NUTS."""
@@ -69,7 +71,7 @@ class Walker:
             if not tunes:
                 sweeps, steps[:] = self._sweeps(state), state.step
                 durations = state.duration * np.array(LENGTHS.get(sweeps, (1.0,) * sweeps))
-                self._follow(rng, state, durations, records, statistics)
+                self._follow(rng, state, durations.clip(max=tuning.LONGEST), records, statistics)
         return Draws(work.places(records), statistics, steps)
 
     def _sweeps(self, state: MultilevelState) -> int:
@@ -159,6 +161,6 @@ class Walker:
             )
             if np.isfinite(fitted.score).all():
                 state.keep(fitted)
-        tuning.close_window(state)
+        tuning.close_window(state, self._settings.shortest)
         record[:] = here
         self._whiten_by(state)

@@ -11,8 +11,8 @@ from pymc_corrmh.moves.multilevel.integrator import ACCEPTANCE, DIVERGING, STEPS
 
 QUARTER_TURN = 0.5 * math.pi
 LARGEST_STEP = 0.9
-# A trajectory of fixed length lasts at most this many quarter turns.
-LONGEST = 2.2
+# Beyond about half a turn, a trajectory brings back the coordinates that are well whitened.
+LONGEST = 2.1 * QUARTER_TURN
 # The trajectories before the first refit. Each later window is twice as long.
 FIRST_WINDOW = 20
 # What the present metric counts for, in trajectories, when a new one is fitted.
@@ -116,8 +116,11 @@ def observe(window: Window, start: np.ndarray, end: Point, size: int) -> None:
     window.noise[1] += v * v
 
 
-def close_window(state: MultilevelState) -> None:
-    """Fit the metric and the trajectories to the window's draws, and open the next."""
+def close_window(state: MultilevelState, shortest: float) -> None:
+    """Fit the metric and the trajectories to the window's draws, and open the next.
+
+    No trajectory of fixed length will be meant to last less than `shortest`.
+    """
     window, size = state.window, len(state.centre)
     mean = window.moments[0, 1:] / window.seen
     scatter = window.moments[1:, 1:] - window.seen * np.outer(mean, mean)
@@ -141,12 +144,12 @@ def close_window(state: MultilevelState) -> None:
     # Where the quadratics are poor, v is wider than a standard normal, and takes longer to cross.
     variances = window.noise[1] / window.seen - (window.noise[0] / window.seen) ** 2
     by_luck = (1.0 + math.sqrt(2.0 * math.log(len(variances) + 1) / window.seen)) ** 2
-    state.duration = QUARTER_TURN * float(np.clip(variances.max() / by_luck, 1.0, LONGEST))
+    state.duration = float(np.clip(QUARTER_TURN * variances.max() / by_luck, shortest, LONGEST))
     if state.no_u_turn:
         state.sweeps = min(
             state.sweeps, max(1, STEPS_IN_A_DRAW * window.seen // max(window.steps, 1))
         )
-    elif state.duration > 1.5 * QUARTER_TURN:
+    elif state.duration > 1.25 * QUARTER_TURN:
         state.sweeps = max(state.sweeps, 2)  # One near half a turn would only flip signs.
     state.step_updates = min(state.step_updates, 30)
     state.window = Window(2 * window.length)

@@ -25,7 +25,7 @@ from pymc_corrmh.moves.multilevel.arrays import (
 )
 from pymc_corrmh.moves.multilevel.coordinates import NO_PARTIALS, lkj_powers
 from pymc_corrmh.moves.multilevel.sampler import Draws, Settings, Walker
-from pymc_corrmh.moves.multilevel.tuning import MultilevelState
+from pymc_corrmh.moves.multilevel.tuning import QUARTER_TURN, MultilevelState
 from pymc_corrmh.numerics.partials import factors_to_partials, partials_to_factors
 from pymc_corrmh.plan.block import Block, Options, Outcome
 from pymc_corrmh.plan.multilevel.graph_coordinates import Scales
@@ -49,6 +49,7 @@ class MultilevelBlock(Block):
 
     tune_steps = 150
     holds_data = True
+    shortest = QUARTER_TURN
     target_accept = 0.88
     """The caller's can only raise it."""
     effects: int
@@ -81,11 +82,8 @@ class MultilevelBlock(Block):
         elif len(groupings.table) > 1:
             least = min(2, most)
         sweeps = (options.sweeps,) * 2 if options.sweeps else (least, most)
-        self._settings = Settings(
-            *sweeps,
-            max(options.target_accept or 0.0, self.target_accept),
-            options.max_treedepth or 10,
-        )
+        wanted, depth = max(options.target_accept or 0.0, self.target_accept), options.max_treedepth
+        self._settings = Settings(*sweeps, self.shortest, wanted, depth or 10)
 
     @abstractmethod
     def _read(self, point: Point, partials: np.ndarray, scales: Scales) -> Position:

@@ -14,6 +14,7 @@ from pymc_corrmh.moves.multilevel.arrays import Graph, Groupings, Place, Rows, W
 from pymc_corrmh.moves.multilevel.density import Density, fill_argument, graph_density
 from pymc_corrmh.moves.multilevel.probes import ProbeFitter
 from pymc_corrmh.moves.multilevel.sampler import Walker
+from pymc_corrmh.moves.multilevel.tuning import QUARTER_TURN
 from pymc_corrmh.numerics.priors import flat_priors
 from pymc_corrmh.plan.block import Options
 from pymc_corrmh.plan.multilevel.block import MultilevelBlock, Position
@@ -31,7 +32,8 @@ COST_OF_A_ROW = 20
 
 class GradientBlock(MultilevelBlock):
     replaces_nuts = True
-    target_accept = 0.8
+    # Its posteriors are further from normal, and are crossed sooner by bolder trajectories.
+    shortest, target_accept = 1.4 * QUARTER_TURN, 0.8
 
     def __init__(self, reader: ModelReader, model: AnyLikelihood, options: Options) -> None:
         super().__init__(model.matrices, 0)
