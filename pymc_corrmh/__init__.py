@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pymc_corrmh.diagnostics import compare_to_lkj, correlations
     from pymc_corrmh.distributions import UniformCorrelation, UniformCorrelationCholesky
+    from pymc_corrmh.distributions.probit import MvOrderedProbit, MvProbit
     from pymc_corrmh.generators import sample_correlation
     from pymc_corrmh.generators.acceptance import acceptance_rates
     from pymc_corrmh.plots import plot_acceptance, plot_correlations, plot_lkj_comparison
@@ -16,6 +17,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CholRowMetropolis",
+    "MvOrderedProbit",
+    "MvProbit",
     "UniformCorrelation",
     "UniformCorrelationCholesky",
     "acceptance_rates",
@@ -31,6 +34,8 @@ __all__ = [
 # Names load on first use, so that `sample_correlation` does not pay for importing PyMC.
 _MODULES = {
     "CholRowMetropolis": "step",
+    "MvOrderedProbit": "distributions.probit",
+    "MvProbit": "distributions.probit",
     "UniformCorrelation": "distributions",
     "UniformCorrelationCholesky": "distributions",
     "acceptance_rates": "generators.acceptance",

@@ -69,3 +69,13 @@ def test_var_forecast(run, tmp_path):
     assert np.mean((low < rates[-24:]) & (rates[-24:] < high)) > 0.8
     assert effective_size(idata.posterior["tightness"].values[..., None]).min() > 400
     assert (tmp_path / "forecast.png").stat().st_size > 10_000
+
+
+def test_polychoric(run, tmp_path):
+    pairs = correlations(run("polychoric", tmp_path / "polychoric.png"), "R").values
+    ratings = pd.read_csv(ROOT / "examples" / "data" / "personality.csv")
+    pearson = ratings.corr().to_numpy()[np.triu_indices(10, 1)]
+    assert effective_size(pairs).min() > 200
+    # Cutting a normal pair into a few levels shrinks its correlation.
+    assert 1.05 < np.polyfit(pearson, pairs.mean(axis=(0, 1)), 1)[0] < 1.25
+    assert (tmp_path / "polychoric.png").stat().st_size > 10_000

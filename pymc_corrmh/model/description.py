@@ -9,6 +9,7 @@ from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
 from pymc_corrmh.model.multilevel.any_likelihood import AnyLikelihood, read_any_likelihood
 from pymc_corrmh.model.multilevel.reading import Multilevel, read_multilevel
 from pymc_corrmh.model.normal.reading import NormalData, read_normal_data
+from pymc_corrmh.model.probit.reading import Probit, probit_tables, read_probit
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.regression.groups import find_regressions
 from pymc_corrmh.model.regression.reading import Regression
@@ -24,6 +25,7 @@ class Description(NamedTuple):
     normal_data: dict[CorrelationVariable, NormalData]
     multilevels: list[Multilevel | AnyLikelihood]
     regressions: list[Regression]
+    probits: dict[CorrelationVariable, Probit]
     obstacles: dict[tuple[type, CorrelationVariable], Obstacle]
     """Why a variable has no reading of some kind."""
 
@@ -44,10 +46,17 @@ def describe(
     distrusted: Distrusted,
     takes_all: bool,
 ) -> Description:
-    found = Description({}, [], [], dict(distrusted))
+    found = Description({}, [], [], {}, dict(distrusted))
     allowed, obstacles = movable(reader, matrices, named), found.obstacles
     taken: list[CorrelationVariable] = []
     for variable in (variable for variable in matrices if variable.n > 1):
+        if probit_tables(reader, variable) and (Probit, variable) not in obstacles:
+            try:
+                with failure_as_obstacle():
+                    found.probits[variable] = read_probit(reader, variable, allowed)
+                continue
+            except Obstacle as obstacle:
+                obstacles[Probit, variable] = obstacle
         try:
             with failure_as_obstacle():
                 found.normal_data[variable] = read_normal_data(reader, variable, named, takes_all)

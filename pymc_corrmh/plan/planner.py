@@ -15,6 +15,7 @@ from pymc_corrmh.model.multilevel.any_likelihood import AnyLikelihood
 from pymc_corrmh.model.multilevel.families import LIKELIHOODS
 from pymc_corrmh.model.multilevel.reading import Multilevel
 from pymc_corrmh.model.normal.reading import NormalData
+from pymc_corrmh.model.probit.reading import Probit
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.regression.groups import regressions_given_covariance
 from pymc_corrmh.model.regression.reading import Regression
@@ -32,6 +33,7 @@ from pymc_corrmh.plan.multilevel.gradient import GradientBlock
 from pymc_corrmh.plan.normal.block import InformedBlock
 from pymc_corrmh.plan.normal.corrected import CorrectedBlock
 from pymc_corrmh.plan.normal.own_scales import OwnScalesBlock
+from pymc_corrmh.plan.probit.block import ProbitBlock
 from pymc_corrmh.plan.regression.block import RegressionBlock
 from pymc_corrmh.plan.regression.hyperparameters import HyperparameterBlock, find_hyperparameters
 
@@ -40,7 +42,7 @@ logger = logging.getLogger("pymc.corrmh")
 
 MISMATCH = "our reading of it failed a check against the model's logp (please report this model)"
 
-Reading = Multilevel | AnyLikelihood | Regression | NormalData
+Reading = Multilevel | AnyLikelihood | Regression | NormalData | Probit
 
 
 class Plan(NamedTuple):
@@ -139,6 +141,7 @@ class _Planner:
             for its in regression.readings
         }
         readings |= {variable: model for model in found.multilevels for variable in model.matrices}
+        readings |= found.probits
         blocks: list[Block] = []
         for variable in self.matrices:
             if any(variable in block.matrices for block in blocks):
@@ -173,6 +176,7 @@ class _Planner:
             for rv in (found.normal_data[v].claims if v in found.normal_data else [v.rv])
             if rv in moved
         ]
+        claims += [rv for block in blocks if isinstance(block, ProbitBlock) for rv in block.rvs]
         left_out = {rv: self.reason(rv, found) for rv in reader.model.free_RVs if rv not in moved}
         return Plan(reader, self.matrices, blocks, list(dict.fromkeys(claims)), left_out)
 
@@ -210,6 +214,8 @@ class _Planner:
         elif isinstance(reading, AnyLikelihood):
             kind, block = "multilevel", GradientBlock(reader, reading, self.options)
             remarks = ", on the model's own gradient"
+        elif isinstance(reading, Probit):
+            kind, block = "probit", ProbitBlock(reader, reading, sweeps)
         elif isinstance(reading, Regression):
             block, parts = RegressionBlock(reader, reading, sweeps), reading.readings
         else:
@@ -237,8 +243,9 @@ class _Planner:
 
     def obstacle(self, variable: CorrelationVariable, found: Description) -> str | None:
         """Why no reading applies: of those kinds that the terms give reason to expect."""
-        if (AnyLikelihood, variable) in found.obstacles:
-            return str(found.obstacles[AnyLikelihood, variable])
+        for kind in (Probit, AnyLikelihood):
+            if (kind, variable) in found.obstacles:
+                return str(found.obstacles[kind, variable])
         terms, reasons = self.reader.terms_reading(variable.rv), []
         if not terms or any(type(term.owner.op) not in LIKELIHOODS for term in terms):
             reasons.append(found.obstacles.get((NormalData, variable)))
@@ -285,6 +292,9 @@ class _Planner:
         for reading in found.normal_data.values():
             if rv in reading.parameters.refused:
                 return reading.parameters.refused[rv]
+        for probit in found.probits.values():
+            if rv in probit.refused:
+                return probit.refused[rv]
         near = {rv, *self.reader.terms_reading(rv)}
         near |= {
             term for child in near & {*self.allowed} for term in self.reader.terms_reading(child)

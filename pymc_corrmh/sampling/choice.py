@@ -10,6 +10,7 @@ from pymc_corrmh.plan.general.block import GeneralBlock
 from pymc_corrmh.plan.multilevel.block import MultilevelBlock
 from pymc_corrmh.plan.normal.corrected import CorrectedBlock
 from pymc_corrmh.plan.planner import Plan
+from pymc_corrmh.plan.probit.block import ProbitBlock
 from pymc_corrmh.plan.regression.block import RegressionBlock
 from pymc_corrmh.sampling.hand_over import pymc_steps, whole_model_sampler
 
@@ -77,6 +78,8 @@ def _is_slow(plan: Plan, block: Block) -> bool:
 
 
 def _is_large(block: Block, sampler: str) -> bool:
+    if isinstance(block, ProbitBlock):
+        return True
     if isinstance(block, MultilevelBlock):
         return block.effects >= MANY_EFFECTS[sampler]
     # Given latent vectors that the data say little about, their covariance hardly moves.

@@ -23,6 +23,7 @@ from pymc_corrmh.sampling import choice, hand_over, recording, results, starts
 from pymc_corrmh.sampling.arguments import checked, for_steps, needs_each_draw
 from pymc_corrmh.sampling.loop import Job
 from pymc_corrmh.sampling.parallel import Run
+from pymc_corrmh.sampling.uniforms import sample_without_uniforms, skip_unread_uniforms
 from pymc_corrmh.step import CholRowMetropolis
 
 
@@ -54,7 +55,7 @@ def sample(draws: int = 1000, **kwargs: Any) -> Any:
         return pm.sample(draws, **kwargs)
     arguments = checked(draws, kwargs)
     with _silence() if arguments.get("quiet") else compiling.announced():
-        return _sample(arguments)
+        return sample_without_uniforms(_sample, arguments)
 
 
 @contextmanager
@@ -88,10 +89,8 @@ def _sample(arguments: dict[str, Any]) -> Any:
         logger.info("pymc_corrmh.sample: the whole model goes to %s, because %s.", name, reason)
         return hand_over.sample_whole_model(for_steps(arguments, steps), str(sampler))
 
-    points, names = (
-        starts.dispersed(plan, model, points, initvals, seeds),
-        arguments.get("var_names"),
-    )
+    points = starts.dispersed(plan, model, points, initvals, seeds)
+    names = arguments.get("var_names")
     transformed = arguments.get("idata_kwargs", {}).get("include_transformed", False)
     graphs = recording.traced_graphs(model, names, transformed)
     arguments = for_steps(arguments, steps)
@@ -107,6 +106,7 @@ def _sample(arguments: dict[str, Any]) -> Any:
     else:
         why = "in a loop of its own, because these are all the variables"
         logger.info("pymc_corrmh.sample: %s; %s.", reason, why)
+        skip_unread_uniforms(plan, graphs)
         recorder = recording.Recorder(model, graphs, points[0], compile_kwargs)
         log_density = recording.LogDensity(plan) if choice.replaces_nuts(plan) else None
         lengths = arguments["tune"], arguments["draws"], results.keeps_tuning(arguments)

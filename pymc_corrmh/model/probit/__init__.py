@@ -1,0 +1,1 @@
+"""A probit table that is all that reads a correlation matrix."""

@@ -1,0 +1,149 @@
+"""Sweeps over the latent values, the matrix, and the linear parameters; and their tuning."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_corrmh.moves.probit import latents, matrix
+from pymc_corrmh.moves.probit.linear import Design, Position, update_group
+from pymc_corrmh.numerics.jit import kernel
+from pymc_corrmh.numerics.linalg import add_row, cholesky, dot, gram
+
+# The autocorrelation of an update is about minus this.
+ROW_OVERRELAXATION, GROUP_OVERRELAXATION = 0.75, 0.5
+# Tuning looks back at these numbers of draws.
+WINDOWS = (5, 20, 60, 120, 200)
+FEWEST_SWEEPS, MOST_SWEEPS = 3, 100
+# The sweeps of a draw are chosen to bring the slowest lag-one autocorrelation down to this.
+AUTOCORRELATION = 0.4
+# Slice sampling ends each draw, and every sweep where fewer proposals than this are accepted.
+LEAST_ACCEPTANCE = 0.4
+
+
+@dataclass
+class ProbitState:
+    sweeps: int
+    always_slices: np.ndarray
+    """For the matrix, and then for each group of parameters."""
+    accepted: np.ndarray
+    """The sum of their acceptance rates over this window of tuning."""
+    window: np.ndarray
+    """The correlations and parameters at each of its draws."""
+    draws_tuned: int = 0
+
+
+class Draws(NamedTuple):
+    factors: np.ndarray
+    parameters: np.ndarray
+    row_acceptance: np.ndarray
+    group_acceptance: np.ndarray
+
+
+class ProbitSampler(NamedTuple):
+    design: Design
+    levels: np.ndarray
+    sweeps: int | None
+
+    def new_state(self) -> ProbitState:
+        moves = len(self.design.groups)
+        sweeps = self.sweeps or FEWEST_SWEEPS + 1
+        return ProbitState(sweeps, np.ones(moves, bool), np.zeros(moves), np.zeros((0, 0)))
+
+    def sample(
+        self,
+        rng: np.random.Generator,
+        state: ProbitState,
+        tuning: bool,
+        position: Position,
+        most: int,
+    ) -> Draws:
+        """Make up to `most` draws."""
+        ends = [end for end in WINDOWS if tuning and end > state.draws_tuned]
+        count = min(most, ends[0] - state.draws_tuned) if ends else most
+        # Residuals about a mean that is far off would only throw the matrix off too.
+        moves_matrix = len(ends) < len(WINDOWS)
+        settings = state.sweeps, state.always_slices, moves_matrix
+        draws = Draws(*_sample(rng, self.design, self.levels, position, count, *settings))
+        if ends:
+            self._learn(state, draws, ends[0])
+        return draws
+
+    def _learn(self, state: ProbitState, draws: Draws, end: int) -> None:
+        below = np.tri(len(self.levels), k=-1, dtype=bool)
+        correlations = np.stack([gram(factor)[below] for factor in draws.factors])
+        values = np.hstack([correlations, draws.parameters])
+        state.window = np.vstack([state.window.reshape(-1, values.shape[1]), values])
+        state.accepted[0] += draws.row_acceptance.mean(axis=1).sum()
+        state.accepted[1:] += draws.group_acceptance.sum(axis=0)
+        state.draws_tuned += len(values)
+        if state.draws_tuned < end:
+            return
+        if end > WINDOWS[0]:
+            state.always_slices = state.accepted < LEAST_ACCEPTANCE * len(state.window)
+        if end > WINDOWS[1] and self.sweeps is None:
+            sweeps = state.sweeps * _thinning(state.window)
+            state.sweeps = int(np.clip(round(sweeps), FEWEST_SWEEPS, MOST_SWEEPS))
+        state.window, state.accepted = np.zeros((0, 0)), np.zeros_like(state.accepted)
+
+
+def _thinning(values: np.ndarray) -> float:
+    """The factor on the sweeps that would bring the slowest column to `AUTOCORRELATION`."""
+    values = values[:, np.ptp(values, axis=0) > 0]
+    if not values.size:
+        return 1.0
+    lagged = 1.0 - 0.5 * np.mean(np.diff(values, axis=0) ** 2, axis=0) / values.var(axis=0)
+    # The largest of many estimates is too large. Their error is even on the scale of arcsin.
+    luck = 0.7 * np.sqrt(2.0 * np.log(len(lagged)) / len(values))
+    slowest = np.sin(np.arcsin(lagged.max().clip(0.0, 1.0)) - luck).clip(0.1, 0.9)
+    return float(np.clip(np.log(AUTOCORRELATION) / np.log(slowest), 0.7, 4.0))
+
+
+@kernel
+def _sample(
+    rng: np.random.Generator,
+    design: Design,
+    levels: np.ndarray,
+    position: Position,
+    count: int,
+    sweeps: int,
+    always_slices: np.ndarray,
+    moves_matrix: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    (n, rows), groups, p = levels.shape, len(design.groups) - 1, len(position.parameters)
+    factors, parameters = np.zeros((count, n, n)), np.empty((count, p))
+    row_acceptance, group_acceptance = np.zeros((count, n)), np.zeros((count, groups))
+    factor, residuals, work = position.factor, position.residuals, latents.new_workspace(rows)
+    for draw in range(count):
+        for sweep in range(sweeps):
+            is_last = sweep == sweeps - 1
+            R, precision, scatter = gram(factor), matrix.precision_of(factor), gram(residuals)
+            # A product of two columns is reflected with each, so the matrix must move in between.
+            for j in range(n):
+                latents.update_column(
+                    rng, j, residuals, position.mean, position.edges, levels, precision, work
+                )
+                for k in range(n):
+                    scatter[j, k] = scatter[k, j] = dot(residuals, j, residuals, k, rows)
+                if moves_matrix and matrix.update_row(
+                    rng, j, R, precision, scatter, rows, position.eta, ROW_OVERRELAXATION
+                ):
+                    row_acceptance[draw, j] += 1.0 / sweeps
+            for g in range(groups):
+                slices = is_last or always_slices[1 + g]
+                if update_group(
+                    rng, g, design, levels, position, precision, GROUP_OVERRELAXATION, slices
+                ):
+                    group_acceptance[draw, g] += 1.0 / sweeps
+            moved = cholesky(R)
+            if moved[-1, -1] > 0.0:  # Only rounding can make it otherwise.
+                for j in range(n):
+                    for k in range(n):
+                        factor[j, k] = moved[j, k]
+            if moves_matrix and (is_last or always_slices[0]):
+                matrix.slice_rows(rng, factor, residuals, position.eta)
+        for j in range(n):
+            add_row(factors[draw], j, 1.0, factor, j, n)
+        for a in range(p):
+            parameters[draw, a] = position.parameters[a]
+    return factors, parameters, row_acceptance, group_acceptance

@@ -1,0 +1,1 @@
+"""Normal vectors that are seen only through the intervals in which their entries fall."""

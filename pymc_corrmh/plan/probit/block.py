@@ -1,0 +1,171 @@
+"""Move a probit table's matrix, linear parameters and uniforms, by way of its latent values."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, logit
+
+from pymc_corrmh.model.graph.obstacles import Obstacle
+from pymc_corrmh.model.probit.reading import Probit
+from pymc_corrmh.model.reader import Cached, ModelReader, Point
+from pymc_corrmh.moves.base import Report
+from pymc_corrmh.moves.probit.linear import Position
+from pymc_corrmh.moves.probit.sampler import WINDOWS, ProbitSampler, ProbitState
+from pymc_corrmh.moves.probit.start import towards_cutpoints
+from pymc_corrmh.numerics.linalg import product, solve_lower, transposed
+from pymc_corrmh.numerics.priors import flat_priors, total_log_prior
+from pymc_corrmh.numerics.probit import ghk
+from pymc_corrmh.numerics.probit.truncated import edges_of, levels_of
+from pymc_corrmh.plan.block import Block, Outcome
+from pymc_corrmh.plan.probit.design import make_design
+from pymc_corrmh.plan.probit.parameters import LinearVariable
+
+# Uniforms stay this far inside (0, 1), so that PyMC's transform of them is finite.
+MARGIN = 1e-15
+
+
+class Loaded(NamedTuple):
+    position: Position
+    codecs: list
+    log_weight: float
+    """The table's term in the model's logp, where it was loaded."""
+
+
+class ProbitBlock(Block):
+    tune_steps = WINDOWS[-1]
+    holds_data = True
+
+    def __init__(self, reader: ModelReader, probit: Probit, sweeps: int | None) -> None:
+        self.variable, self.matrices = probit.variable, [probit.variable]
+        self.rvs = [probit.variable.rv, *probit.linear, probit.uniforms]
+        self.uniforms = reader.model.rvs_to_values[probit.uniforms]
+        transform = reader.model.rvs_to_transforms[probit.uniforms]
+        if getattr(transform, "name", None) != "interval":
+            raise Obstacle(f"{probit.uniforms.name!r} has lost its transform")
+        self.stores_uniforms = True
+        """If not, the uniforms that it hands over are no draws, and nothing may read them."""
+        firsts = np.cumsum([0, *map(reader.size, probit.linear)])
+        self._linear = [
+            LinearVariable(reader, *x) for x in zip(probit.linear, firsts, strict=False)
+        ]
+        self._size = int(firsts[-1])
+        self._neighbours = np.hstack([np.zeros((2, 0), int), *(x.neighbours for x in self._linear)])
+        identity = np.eye(self._size)
+        rises = identity[self._neighbours[1]] - identity[self._neighbours[0]]
+        [cutpoints] = reader.at_start([probit.cutpoints])
+        design, self._order, self._gaps = make_design(probit, cutpoints, rises)
+        levels = levels_of(np.array(probit.table, order="C"), edges_of(_floats(cutpoints)))
+        self._sampler = ProbitSampler(design, levels, sweeps)
+        graphs = [probit.mean, probit.cutpoints]
+        self._slopes = probit.mean_slopes, probit.cutpoint_slopes
+        # With nothing else in them, the graphs need no compiling: their offsets are fixed.
+        self._compiled = Cached(reader, graphs, _listed) if probit.refused else None
+        start = self._parameters(reader.start, [x.codec(reader.start) for x in self._linear])
+        self._offsets = [
+            x - (slopes @ start).reshape(x.shape)
+            for x, slopes in zip(reader.at_start(graphs), self._slopes, strict=True)
+        ]
+
+    def new_state(self) -> ProbitState:
+        return self._sampler.new_state()
+
+    def _parameters(self, point: Point, codecs: list) -> np.ndarray:
+        parts = (x.read(point, codec) for x, codec in zip(self._linear, codecs, strict=True))
+        return np.concatenate([np.zeros(0), *parts])
+
+    def load(self, point: Point) -> Loaded:
+        codecs = [x.codec(point) for x in self._linear]
+        parameters = self._parameters(point, codecs)
+        if self._compiled is None:
+            pairs = zip(self._offsets, self._slopes, strict=True)
+            mean, cutpoints = (x + (slopes @ parameters).reshape(x.shape) for x, slopes in pairs)
+        else:
+            mean, cutpoints = self._compiled(point)
+        with np.errstate(invalid="ignore"):
+            widths = np.diff(cutpoints).ravel()
+        gaps = np.concatenate([widths, np.diff(parameters[self._neighbours], axis=0)[0]])
+        priors = np.vstack([flat_priors((0,)), *(x.prior(point) for x in self._linear)])
+        [factor], _ = self.variable.read(point)
+        mean, edges = _floats(mean.T), edges_of(_floats(cutpoints))
+        shares = _floats(expit(point[self.uniforms.name]).T)
+        if not shares.shape == mean.shape == self._sampler.levels.shape:
+            raise ValueError("The shape of a probit table has changed. Make a new step method.")
+        noise, logps, _, _ = ghk.from_uniforms(mean, edges, factor, self._sampler.levels, shares)
+        position = Position(
+            factor,
+            product(factor, noise),
+            mean,
+            edges,
+            parameters[self._order],
+            gaps[self._gaps],
+            priors[self._order],
+            float(self.variable.etas(point)[0]),
+        )
+        return Loaded(position, codecs, logps.sum())
+
+    def advance(
+        self, rng: np.random.Generator, state: ProbitState, tuning: bool, position: Loaded
+    ) -> list[Outcome]:
+        return self._advance(rng, state, tuning, position, 1)[1]
+
+    def draws_in_batches(self, state: ProbitState, position: Loaded) -> bool:
+        return not self.stores_uniforms
+
+    def suits_threads(self, point: Point, tune: int) -> bool:
+        return not self.stores_uniforms
+
+    def advance_many(
+        self,
+        rng: np.random.Generator,
+        state: ProbitState,
+        tuning: bool,
+        position: Loaded,
+        count: int,
+    ) -> tuple[Point, list[Outcome]]:
+        parameters, [outcome] = self._advance(rng, state, tuning, position, count)
+        values = self._values(position, outcome.factors, parameters)
+        shape = len(parameters), *self._sampler.levels.T.shape
+        return values | {self.uniforms.name: np.broadcast_to(0.0, shape)}, [outcome]
+
+    def _advance(
+        self, rng: np.random.Generator, state: ProbitState, tuning: bool, loaded: Loaded, most: int
+    ) -> tuple[np.ndarray, list[Outcome]]:
+        if tuning and not state.draws_tuned:
+            towards_cutpoints(self._sampler.design, loaded.position)
+        draws = self._sampler.sample(rng, state, tuning, loaded.position, most)
+        accept = np.ascontiguousarray(draws.row_acceptance[:, 1:]).clip(max=1.0)
+        report = Report(accept, np.full(accept.shape, np.nan))
+        watched = draws.parameters if self._size else np.ones((len(accept), 1))
+        return draws.parameters, [Outcome(report, draws.factors, watched)]
+
+    def _values(self, loaded: Loaded, factors: np.ndarray, parameters: np.ndarray) -> Point:
+        """`parameters` may have a leading axis of draws."""
+        values = {
+            self.variable.value.name: self.variable.encode(factors, None, parameters.shape[:-1])
+        }
+        for x, codec in zip(self._linear, loaded.codecs, strict=True):
+            x.write(values, codec, parameters[..., np.argsort(self._order)])
+        return values
+
+    def _shares(self, at: Position) -> np.ndarray:
+        noise = solve_lower(at.factor, at.residuals)
+        return ghk.to_uniforms(at.mean, at.edges, at.factor, self._sampler.levels, noise)
+
+    def store(self, position: Loaded, point: Point) -> None:
+        at = position.position
+        point.update(self._values(position, at.factor[None], at.parameters))
+        if self.stores_uniforms:
+            point[self.uniforms.name] = logit(transposed(self._shares(at)).clip(MARGIN, 1 - MARGIN))
+
+    def log_density(self, position: Loaded) -> float:
+        """That of the model, whose variables are the uniforms and not the latent values."""
+        at = position.position
+        return position.log_weight + total_log_prior(at.priors, at.parameters)
+
+
+def _floats(x: np.ndarray) -> np.ndarray:
+    return np.array(x, np.float64, order="C")
+
+
+def _listed(*arrays: np.ndarray) -> list[np.ndarray]:
+    return list(arrays)

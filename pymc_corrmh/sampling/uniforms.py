@@ -1,0 +1,56 @@
+"""Keep the uniforms of probit tables out of the trace: they are a number for every cell."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph.basic import Variable
+
+from pymc_corrmh.distributions.probit import CellUniformsRV
+from pymc_corrmh.model.graph.dependence import sources
+from pymc_corrmh.plan.planner import Plan
+from pymc_corrmh.plan.probit.block import ProbitBlock
+
+Arguments = dict[str, Any]
+
+
+def sample_without_uniforms(run: Callable[[Arguments], Any], arguments: Arguments) -> Any:
+    """`run(arguments)`, with one uniform kept of each table, unless the caller asks for all.
+
+    PyMC computes log likelihoods only from a trace that names every free variable. The one that is
+    kept is from the last column. No density reads those, so their draws are made here.
+    """
+    model, options = arguments["model"], dict(arguments.get("idata_kwargs", {}))
+    named = arguments.get("var_names")
+    uniforms = [rv.name for rv in model.free_RVs if isinstance(rv.owner.op, CellUniformsRV)]
+    unwanted = [name for name in uniforms if name not in (named or ())]
+    is_raw = "trace" in arguments or not arguments.get("return_inferencedata", True)
+    if not unwanted or is_raw or options.get("include_transformed"):
+        return run(arguments)
+
+    densities = {name: options.pop(name, False) for name in ("log_likelihood", "log_prior")}
+    kept = [rv.name for rv in model.unobserved_RVs if rv.name not in unwanted]
+    others = {key: value for key, value in arguments.items() if key != "idata_kwargs"}
+    idata = run({"var_names": kept} | others | ({"idata_kwargs": options} if options else {}))
+    if named is None or any(densities.values()):
+        shape = idata.posterior.sizes["chain"], idata.posterior.sizes["draw"], 1, 1
+        rng = np.random.default_rng(0)
+        for name in unwanted:
+            dims = "chain", "draw", f"{name}_dim_0", f"{name}_dim_1"
+            idata.posterior[name] = xr.DataArray(rng.random(shape), dims=dims)
+    for name, wanted in densities.items():
+        if wanted:
+            compute, which = (
+                getattr(pm.stats, f"compute_{name}"),
+                None if wanted is True else wanted,
+            )
+            idata = compute(idata, var_names=which, model=model, progressbar=False)
+    return idata
+
+
+def skip_unread_uniforms(plan: Plan, graphs: Sequence[Variable]) -> None:
+    """For our own loop, which records `graphs`. A block that is alone keeps its latent values."""
+    if len(plan.blocks) == 1 and isinstance(block := plan.blocks[0], ProbitBlock):
+        block.stores_uniforms = any(x.name == block.uniforms.name for x in sources(graphs))
