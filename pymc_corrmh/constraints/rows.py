@@ -29,6 +29,14 @@ def reordered_factor(matrix: np.ndarray, order: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def undo_rounding(matrix: np.ndarray, region: Rows) -> None:
+    """Give a product L Lᵀ its known entries and bounds exactly, so that no error builds up."""
+    for i in range(len(matrix)):
+        for j in range(len(matrix)):
+            matrix[i, j] = min(max(matrix[i, j], region.lower[i, j]), region.upper[i, j])
+
+
+@kernel
 def sweep(
     rng: np.random.Generator,
     matrix: np.ndarray,
@@ -46,7 +54,7 @@ def sweep(
     for _ in range(sweeps):
         for k in range(n):
             if region.known[k] < n - 1:
-                _move_row(rng, matrix, region, k, eta - 1.0 - 0.5 * rows, root)
+                move_row(rng, matrix, region, k, eta - 1.0 - 0.5 * rows, root)
     if not cholesky(matrix)[n - 1, n - 1] > 0.0:
         for i in range(n):
             for j in range(n):
@@ -54,7 +62,7 @@ def sweep(
 
 
 @kernel
-def _move_row(
+def move_row(
     rng: np.random.Generator,
     matrix: np.ndarray,
     region: Rows,
@@ -62,7 +70,7 @@ def _move_row(
     power: float,
     root: np.ndarray,
 ) -> None:
-    """The density is d² ** `power` * exp(-(sum of squared residuals) / 2d²)."""
+    """Update row k. Its density is d² ** `power` * exp(-(sum of squared residuals) / 2d²)."""
     order, last, columns = region.orders[k], len(matrix) - 1, root.shape[1]
     factor, white = reordered_factor(matrix, order), np.empty(root.shape)
     if not factor[last - 1, last - 1] > 0.0:

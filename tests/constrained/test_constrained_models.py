@@ -5,12 +5,13 @@ import pymc as pm
 import pytest
 from chains import posterior
 from few_groups import GROUP, REAL, X
+from orthants import row_logps
 from plans import kinds, proved_plan
 from regions import assert_same_law, from_the_cube
 from scipy import stats
 
 import pymc_corrmh
-from pymc_corrmh import UniformCorrelationCholesky
+from pymc_corrmh import MvProbit, UniformCorrelation, UniformCorrelationCholesky
 
 ETA = 1.7
 PATTERN = {"known": {(0, 2): 0.4}, "lower": {(0, 1): 0.0}, "upper": {(1, 2): 0.5}}
@@ -57,3 +58,21 @@ def test_centred_effects_crossed_with_those_of_a_plain_matrix():
         plan = proved_plan()
     assert kinds(plan) == ["Gradient"]
     assert not plan.left_out
+
+
+@pytest.mark.parametrize("rows", [2, 6])
+def test_a_probit_table(caplog, rows):
+    caplog.set_level("INFO", "pymc")
+    y = np.array([[1, 1, 0], [0, 0, 1], [1, 1, np.nan], [1, 0, 0], [0, 1, 1], [1, 1, 1]])[:rows]
+    with pm.Model():
+        R = UniformCorrelation("R", 3, ETA, **PATTERN)
+        MvProbit("y", pm.Normal("a", 0.3, 0.7, shape=3), corr=R, observed=y)
+        idata = fit(8000)
+    assert "probit moves for R, a" in caplog.text
+    assert np.all(idata.posterior["R"].values[..., 0, 2] == 0.4)
+    rng = np.random.default_rng(2)
+    R, weights = from_the_cube(rng, PATTERN, ETA, 50_000, 3)
+    a = rng.normal(0.3, 0.7, (len(R), 3))
+    mean, cutpoints = np.repeat(a[:, None], rows, axis=1), [np.zeros((len(R), 1))] * 3
+    weights += row_logps(y, mean, cutpoints, R).sum(axis=1)
+    assert_same_law(PATTERN, posterior(idata, "R", "a"), {"R": R, "a": a}, weights)

@@ -33,7 +33,7 @@ def _log_weights(mean: Any, cutpoints: Any, factor: Any, table: Any, u: Any) -> 
         return centres + loadings[:, None] * noise, jnp.log(sign * (from_b - from_a))
 
     columns = jnp.arange(len(factor)), lower, upper, u.T, jnp.tril(factor).T
-    logp = jax.lax.scan(column, jnp.asarray(mean).T, columns)[1].sum(axis=0)
+    logp: Any = jax.lax.scan(column, jnp.asarray(mean).T, columns)[1].sum(axis=0)
     return jnp.where((table >= MISSING).all(axis=1), logp, -jnp.inf)
 
 

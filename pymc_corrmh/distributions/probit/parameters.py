@@ -100,7 +100,7 @@ def _check_matrix(argument: str, value: np.ndarray, labels: Sequence) -> None:
             "as `chol`."
         )
     variances = (value**2).sum(axis=1) if argument == "chol" else value.diagonal()
-    for j in np.flatnonzero(~(abs(variances - 1) < TOLERANCE)):
+    for j in np.flatnonzero(~(abs(variances - 1) < TOLERANCE)).tolist():
         raise ValueError(
             f"`{argument}` gives column {labels[j]!r} a variance of {variances[j]:.6g}, so it "
             "belongs to a covariance. The data cannot tell the scale of a latent value: give a "

@@ -94,7 +94,7 @@ def read_probit(
         monomials = np.union1d(form.monomials, numbers)
         slopes.append(form.over(monomials)[:, np.searchsorted(monomials, numbers)])
     table = table.reshape(-1, n).astype(np.int64)
-    return Probit(variable, uniforms, table, mean, cutpoints, linear, *slopes, refused)
+    return Probit(variable, uniforms, table, mean, cutpoints, linear, slopes[0], slopes[1], refused)
 
 
 def _require_own_matrix(reader: ModelReader, variable: CorrelationVariable, chol: Variable) -> None:

@@ -63,8 +63,8 @@ class ProbeFitter:
         effects, self._singly = self._blocks.effects, self._table[-1, EFFECTS]
         probes = self._singly + self._table[-1, WIDTH] + coordinates
         self.stride = int(np.ceil(probes / PROBES_PER_TRAJECTORY))
-        self._shapes = [(coordinates,), (effects,), (effects,), (self._blocks.size,)]
-        self._shapes += [(effects, self._singly), (effects, coordinates)]
+        self._shapes: list[tuple[int, ...]] = [(coordinates,), (effects,), (effects,)]
+        self._shapes += [(self._blocks.size,), (effects, self._singly), (effects, coordinates)]
         self._shapes += [(3 * n + 1, 3 * n + coordinates) for n in self._table[:, WIDTH]]
         self._ends = np.cumsum([np.prod(shape) for shape in self._shapes])
 

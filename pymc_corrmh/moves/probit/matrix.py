@@ -10,6 +10,8 @@ import math
 
 import numpy as np
 
+from pymc_corrmh.constraints import rows as constrained
+from pymc_corrmh.constraints.region import Rows
 from pymc_corrmh.moves.normal import last_row
 from pymc_corrmh.numerics.jit import inlined, kernel
 from pymc_corrmh.numerics.linalg import (
@@ -42,6 +44,28 @@ def slice_rows(
     """Slice sample every row. This is dearer than `update_row`, but works with any data."""
     last_row.sweep(rng, factor, gram_root(residuals.copy()), residuals.shape[1], eta)
     split_lengths(factor, factor, np.empty(len(factor)))
+
+
+@kernel
+def update_constrained_row(
+    rng: np.random.Generator,
+    j: int,
+    matrix: np.ndarray,
+    precision: np.ndarray,
+    root: np.ndarray,
+    rows: int,
+    eta: float,
+    region: Rows,
+) -> None:
+    """Slice sample row j within `region`, given a `root` of the scatter matrix."""
+    moved, n = matrix.copy(), len(matrix)
+    constrained.move_row(rng, moved, region, j, eta - 1.0 - 0.5 * rows, root)
+    factor = cholesky(moved)
+    if factor[-1, -1] > 0.0:  # Only rounding can make it otherwise.
+        inverse = precision_of(factor)
+        for a in range(n):
+            for b in range(n):
+                matrix[a, b], precision[a, b] = moved[a, b], inverse[a, b]
 
 
 @kernel

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_corrmh.constraints.region import Rows
+from pymc_corrmh.constraints.rows import undo_rounding
 from pymc_corrmh.moves.probit import latents, matrix
 from pymc_corrmh.moves.probit.linear import Design, Position, update_group
 from pymc_corrmh.numerics.jit import kernel
-from pymc_corrmh.numerics.linalg import add_row, cholesky, dot, gram
+from pymc_corrmh.numerics.linalg import add_row, cholesky, dot, gram, gram_root
 
 # The autocorrelation of an update is about minus this.
 ROW_OVERRELAXATION, GROUP_OVERRELAXATION = 0.75, 0.5
@@ -44,6 +46,8 @@ class ProbitSampler(NamedTuple):
     design: Design
     levels: np.ndarray
     sweeps: int | None
+    region: Rows | None
+    """The matrix's known and bounded entries."""
 
     def new_state(self) -> ProbitState:
         moves = len(self.design.groups)
@@ -63,7 +67,7 @@ class ProbitSampler(NamedTuple):
         count = min(most, ends[0] - state.draws_tuned) if ends else most
         # Residuals about a mean that is far off would only throw the matrix off too.
         moves_matrix = len(ends) < len(WINDOWS)
-        settings = state.sweeps, state.always_slices, moves_matrix
+        settings = state.sweeps, state.always_slices, moves_matrix, self.region
         draws = Draws(*_sample(rng, self.design, self.levels, position, count, *settings))
         if ends:
             self._learn(state, draws, ends[0])
@@ -109,15 +113,19 @@ def _sample(
     sweeps: int,
     always_slices: np.ndarray,
     moves_matrix: bool,
+    region: Rows | None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     (n, rows), groups, p = levels.shape, len(design.groups) - 1, len(position.parameters)
     factors, parameters = np.zeros((count, n, n)), np.empty((count, p))
     row_acceptance, group_acceptance = np.zeros((count, n)), np.zeros((count, groups))
     factor, residuals, work = position.factor, position.residuals, latents.new_workspace(rows)
+    eta = position.eta
     for draw in range(count):
         for sweep in range(sweeps):
             is_last = sweep == sweeps - 1
             R, precision, scatter = gram(factor), matrix.precision_of(factor), gram(residuals)
+            if region is not None:
+                undo_rounding(R, region)
             # A product of two columns is reflected with each, so the matrix must move in between.
             for j in range(n):
                 latents.update_column(
@@ -125,8 +133,16 @@ def _sample(
                 )
                 for k in range(n):
                     scatter[j, k] = scatter[k, j] = dot(residuals, j, residuals, k, rows)
-                if moves_matrix and matrix.update_row(
-                    rng, j, R, precision, scatter, rows, position.eta, ROW_OVERRELAXATION
+                if not moves_matrix:
+                    continue
+                if region is not None:
+                    root = cholesky(scatter)
+                    if rows < 2 * n or not root[-1, -1] > 0.0:  # It may lack rank.
+                        root = gram_root(residuals.copy())
+                    matrix.update_constrained_row(rng, j, R, precision, root, rows, eta, region)
+                    row_acceptance[draw, j] += 1.0 / sweeps
+                elif matrix.update_row(
+                    rng, j, R, precision, scatter, rows, eta, ROW_OVERRELAXATION
                 ):
                     row_acceptance[draw, j] += 1.0 / sweeps
             for g in range(groups):
@@ -140,8 +156,8 @@ def _sample(
                 for j in range(n):
                     for k in range(n):
                         factor[j, k] = moved[j, k]
-            if moves_matrix and (is_last or always_slices[0]):
-                matrix.slice_rows(rng, factor, residuals, position.eta)
+            if region is None and moves_matrix and (is_last or always_slices[0]):
+                matrix.slice_rows(rng, factor, residuals, eta)
         for j in range(n):
             add_row(factors[draw], j, 1.0, factor, j, n)
         for a in range(p):

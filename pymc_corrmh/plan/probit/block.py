@@ -9,6 +9,7 @@ from pymc_corrmh.model.graph.obstacles import Obstacle
 from pymc_corrmh.model.probit.reading import Probit
 from pymc_corrmh.model.reader import Cached, ModelReader, Point
 from pymc_corrmh.moves.base import Report
+from pymc_corrmh.moves.constrained.normal import log_prior
 from pymc_corrmh.moves.probit.linear import Position
 from pymc_corrmh.moves.probit.sampler import WINDOWS, ProbitSampler, ProbitState
 from pymc_corrmh.moves.probit.start import towards_cutpoints
@@ -33,7 +34,7 @@ class Loaded(NamedTuple):
 
 class ProbitBlock(Block):
     tune_steps = WINDOWS[-1]
-    holds_data = True
+    holds_data = keeps_constraints = True
 
     def __init__(self, reader: ModelReader, probit: Probit, sweeps: int | None) -> None:
         self.variable, self.matrices = probit.variable, [probit.variable]
@@ -55,7 +56,8 @@ class ProbitBlock(Block):
         [cutpoints] = reader.at_start([probit.cutpoints])
         design, self._order, self._gaps = make_design(probit, cutpoints, rises)
         levels = levels_of(np.array(probit.table, order="C"), edges_of(_floats(cutpoints)))
-        self._sampler = ProbitSampler(design, levels, sweeps)
+        region = self.variable.region
+        self._sampler = ProbitSampler(design, levels, sweeps, region and region.rows)
         graphs = [probit.mean, probit.cutpoints]
         self._slopes = probit.mean_slopes, probit.cutpoint_slopes
         # With nothing else in them, the graphs need no compiling: their offsets are fixed.
@@ -159,8 +161,9 @@ class ProbitBlock(Block):
 
     def log_density(self, position: Loaded) -> float:
         """That of the model, whose variables are the uniforms and not the latent values."""
-        at = position.position
-        return position.log_weight + total_log_prior(at.priors, at.parameters)
+        at, region = position.position, self.variable.region
+        of_matrix = log_prior(region, at.factor[None], np.array([at.eta])) if region else 0.0
+        return position.log_weight + total_log_prior(at.priors, at.parameters) + of_matrix
 
 
 def _floats(x: np.ndarray) -> np.ndarray:
