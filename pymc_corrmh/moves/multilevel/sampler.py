@@ -9,10 +9,7 @@ from pymc_corrmh.moves.multilevel import tuning
 from pymc_corrmh.moves.multilevel.arrays import Place
 from pymc_corrmh.moves.multilevel.batches import combine, draw_batch
 from pymc_corrmh.moves.multilevel.density import Density
-from pymc_corrmh.moves.multilevel.integrator import (
-    STATISTICS,
-    Point,
-)
+from pymc_corrmh.moves.multilevel.integrator import STATISTICS, Point
 from pymc_corrmh.moves.multilevel.mode import Roles, find_mode
 from pymc_corrmh.moves.multilevel.quadratics import Fitter
 from pymc_corrmh.moves.multilevel.tuning import MultilevelState, Window

@@ -24,7 +24,7 @@ TINY = 1e-300
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
-def _fitted(function: Callable[..., np.ndarray], terms: int) -> tuple[float, ...]:
+def _fitted(function: Callable[..., Any], terms: int) -> tuple[float, ...]:
     """The coefficients, highest first, of a polynomial that is near `function` on [-1, 1]."""
     return tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(function, terms - 1))[::-1])
 

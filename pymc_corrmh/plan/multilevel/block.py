@@ -99,10 +99,8 @@ class MultilevelBlock(Block):
         """With no whitening yet."""
         size, effects = len(work.place.coordinates), len(work.place.z)
         powers = [lkj_powers(v.n, eta) for v in self._plain for eta in v.etas(point)]
-        curvature, cross_curvature = (
-            np.zeros(work.squares.shape[1]),
-            np.zeros((len(rows.fixed), effects)),
-        )
+        curvature = np.zeros(work.squares.shape[1])
+        cross_curvature = np.zeros((len(rows.fixed), effects))
         quadratics = Quadratics(curvature, np.zeros(effects), cross_curvature, sigma)
         metric = Metric(np.zeros(size), np.eye(size), *np.full((2, size), np.nan))
         priors = Priors(table, np.concatenate([[], *powers]))

@@ -56,8 +56,8 @@ class ProbitBlock(Block):
         [cutpoints] = reader.at_start([probit.cutpoints])
         design, self._order, self._gaps = make_design(probit, cutpoints, rises)
         levels = levels_of(np.array(probit.table, order="C"), edges_of(_floats(cutpoints)))
-        region = self.variable.region
-        self._sampler = ProbitSampler(design, levels, sweeps, region and region.rows)
+        rows = None if self.variable.region is None else self.variable.region.rows
+        self._sampler = ProbitSampler(design, levels, sweeps, rows)
         graphs = [probit.mean, probit.cutpoints]
         self._slopes = probit.mean_slopes, probit.cutpoint_slopes
         # With nothing else in them, the graphs need no compiling: their offsets are fixed.
