@@ -8,15 +8,18 @@ import time
 import warnings
 from functools import partial
 
+import edges
 import larger
-from problems import cell, fit, middle_scores
+from problems import fit, middle_scores
 
 from pymc_corrmh import CholRowMetropolis
 
-CASES = {larger.case_name(define): define for define in larger.MULTILEVEL + larger.REGRESSIONS}
+MODELS = [*larger.MULTILEVEL, *larger.REGRESSIONS, edges.measured_twice]
+CASES = {larger.case_name(define): define for define in MODELS}
 # On these PyMC's NUTS takes many minutes over the usual lengths.
 SLOW = ["chem", "insteval"]
 SHORTER = {"tune": 300, "draws": 300}
+QUICK = ["sleepstudy", "measured-twice"]
 
 
 def timed_fit(model, seed, **options):
@@ -29,7 +32,8 @@ def timed_fit(model, seed, **options):
 
 def main():
     warnings.filterwarnings("ignore", "Data in y contains missing values")
-    print("| Case | NUTS alone | With the step | Ratio |\n|---|---|---|---|")
+    heads = [f"{who} {x}" for who in ("Our", "NUTS") for x in ("bulk", "tail", "seconds")]
+    print(f"| Case | Ratio | {' | '.join(heads)} |\n" + "|---" * 8 + "|")
     for case in sys.argv[1:] or CASES:
         model = larger.model_of(CASES[case])
         run = partial(timed_fit, model, **SHORTER if case in SLOW else {})
@@ -37,9 +41,10 @@ def main():
             "ours": partial(run, step=CholRowMetropolis(model=model)),
             "alone": partial(run, nuts_sampler="pymc"),
         }
-        ours, alone = middle_scores(runs, most_seeds=3 if case == "sleepstudy" else 1).values()
-        ratio = f"{ours.rate / alone.rate:.1f}" if alone.bulk > 20 else "NUTS did not converge"
-        print(f"| {case} | {cell(alone)} | {cell(ours)} | {ratio} |", flush=True)
+        ours, alone = middle_scores(runs, most_seeds=3 if case in QUICK else 1).values()
+        ratio = f"{ours.rate / alone.rate:.2g}" if alone.bulk > 20 else ""
+        cells = [f"{x.bulk:.0f} | {x.tail:.0f} | {x.seconds:.1f}" for x in (ours, alone)]
+        print(f"| {case} | {ratio} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

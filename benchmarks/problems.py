@@ -119,8 +119,3 @@ def middle_scores(runs, most_seeds=5):
         for name, run in runs.items():
             scores[name].append(score(run(seed)))
     return {name: sorted(its, key=lambda x: x.rate)[len(its) // 2] for name, its in scores.items()}
-
-
-def cell(run):
-    """A score, for a table."""
-    return "" if run is None else f"{run.bulk:.0f}, {run.tail:.0f}, {run.seconds:.2f}"

@@ -33,7 +33,8 @@ COST_OF_A_ROW = 20
 class GradientBlock(MultilevelBlock):
     replaces_nuts = True
     # Its posteriors are further from normal, and are crossed sooner by bolder trajectories.
-    shortest, target_accept = 1.4 * QUARTER_TURN, 0.8
+    # Longer ones would only flip signs, which raises the bulk ESS at the cost of the tails'.
+    shortest, target_accept = 1.15 * QUARTER_TURN, 0.8
 
     def __init__(self, reader: ModelReader, model: AnyLikelihood, options: Options) -> None:
         super().__init__(model.matrices, 0)
