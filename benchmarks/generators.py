@@ -57,9 +57,10 @@ def speed(n: int) -> dict:
     return {
         "n": n,
         "`pm.LKJCorr`": f"{1e3 * theirs:.1f}",
-        "factors": f"{1e3 * ours:.1f} (**{theirs / ours:.1f}×**)",
-        "on one thread": f"{1e3 * one_thread:.1f} ({theirs / one_thread:.1f}×)",
-        "in a PyMC graph": f"{1e3 * in_a_graph:.1f} ({theirs / in_a_graph:.1f}×)",
+        "factors": f"{1e3 * ours:.1f}",
+        "`pm.LKJCorr` ÷ factors": f"**{theirs / ours:.1f}**",
+        "on one thread": f"{1e3 * one_thread:.1f}",
+        "in a PyMC graph": f"{1e3 * in_a_graph:.1f}",
         "matrices": f"{1e3 * matrices:.1f}",
         "memory floor": f"{1e3 * floor:.1f}",
         "factors ÷ floor": f"{ours / floor:.1f}",

@@ -10,7 +10,7 @@ import pymc as pm
 from problems import build, fit, load
 from threadpoolctl import threadpool_limits
 
-from pymc_corrmh import CholRowMetropolis
+from pymc_corrmh import CholRowMetropolis, MvProbit, UniformCorrelation
 
 
 def by_rows():
@@ -64,6 +64,17 @@ def slopes(rng, rows, groups, binary=False):
         larger.observe_normal(larger.varying(Z, group), rng.normal(truth))
 
 
+def gamma_slopes(rng, rows, groups):
+    group, Z = np.arange(rows) % groups, larger.columns(rng.standard_normal(rows))
+    truth = np.exp((Z * rng.normal(0, 0.5, (groups, 2))[group]).sum(axis=1))
+    pm.Gamma("y", 5, 5 / pm.math.exp(larger.varying(Z, group)), observed=rng.gamma(5, truth / 5))
+
+
+def probit_table(rng, rows, groups):
+    yes = rng.standard_normal((rows, 5)) + rng.standard_normal((rows, 1)) > 0
+    MvProbit("y", pm.Normal("mu", shape=5), corr=UniformCorrelation("R", n=5), observed=yes)
+
+
 def regression(rng, rows, groups):
     X = rng.standard_normal((rows, 5))
     larger.observe_rows(X @ pm.Normal("B", shape=(5, 10)), rng.standard_normal((rows, 10)))
@@ -76,6 +87,8 @@ def larger_models():
         ("regression", regression, [(5_000, ""), (500_000, "")]),
         ("normal slopes", slopes, [(500_000, 500), *by_groups]),
         ("Bernoulli slopes", partial(slopes, binary=True), by_groups),
+        ("Gamma slopes", gamma_slopes, by_groups[:2]),
+        ("probit table", probit_table, [(5_000, ""), (50_000, "")]),
     ]:
         for rows, groups in sizes:
             model = larger.model_of(define, rng=np.random.default_rng(0), rows=rows, groups=groups)

@@ -14,13 +14,13 @@ from rich.table import Column
 from pymc_corrmh import _compat
 from pymc_corrmh.chains import blas_threads, compiling, statistics, stored_state, support
 from pymc_corrmh.chains.chain import Chain, warm_up
-from pymc_corrmh.chains.interrupts import ctrl_c_deferred
 from pymc_corrmh.chains.stored_state import Stored
 from pymc_corrmh.checks.arguments import one_of, positive_numbers, whole_number
 from pymc_corrmh.model.covariance.hints import factor_used_as_matrix
 from pymc_corrmh.model.data import DataSnapshot
 from pymc_corrmh.model.reader import ModelReader, Point, PointFunction
 from pymc_corrmh.model.variables.correlation import is_correlation
+from pymc_corrmh.numerics.interrupts import ctrl_c_deferred
 from pymc_corrmh.plan.block import Options
 from pymc_corrmh.plan.planner import Plan, logger, make_plan
 

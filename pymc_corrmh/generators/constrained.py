@@ -9,6 +9,7 @@ from pymc_corrmh.constraints.region import Region
 from pymc_corrmh.generators import chordal
 from pymc_corrmh.generators.row_chain import RowChain
 from pymc_corrmh.generators.tasks import run_seeded_tasks
+from pymc_corrmh.numerics.interrupts import ctrl_c_deferred
 
 # Rejection counts as cheap if this share of a trial's proposals keep the bounds.
 TRIAL = 300
@@ -61,6 +62,7 @@ class Rejection:
 
 
 @lru_cache(maxsize=16)
+@ctrl_c_deferred()
 def method_for(region: Region, eta: float) -> Rejection | RowChain:
     if (order := chordal.perfect_order(region.is_known)) is not None:
         rejection = Rejection(region, order, eta)

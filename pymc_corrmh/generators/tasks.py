@@ -12,6 +12,8 @@ from typing import TypeAlias, TypeVar
 import numba
 import numpy as np
 
+from pymc_corrmh.numerics.interrupts import ctrl_c_deferred
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Seed: TypeAlias = (
@@ -51,7 +53,7 @@ def run_tasks(task: Callable[[Item], Result], items: Sequence[Item]) -> list[Res
     """Return `task(item)` for each item, in order."""
     threads = min(thread_limit(), len(items))
     if threads <= 1:
-        return [task(item) for item in items]
+        return [*map(ctrl_c_deferred()(task), items)]
     pool = ThreadPoolExecutor(threads)
     try:
         return list(pool.map(task, items))
@@ -67,7 +69,7 @@ def run_seeded_tasks(
     """Return `task(stream, item)` for each item, giving each its own stream, seeded from `rng`."""
     if len(items) == 1:
         # Seeding a stream costs more than a small draw. Numba does not take the lock itself.
-        with rng.bit_generator.lock:
+        with ctrl_c_deferred(), rng.bit_generator.lock:
             return [task(rng, items[0])]
 
     # Drawn and not spawned, so that the state of `rng` alone decides the result.

@@ -117,6 +117,24 @@ print("survived")
     assert output_of(start(tmp_path, body)) == ["survived"]
 
 
+def test_ctrl_c_in_a_loop_of_random_matrices(tmp_path):
+    body = """
+signal.signal(signal.SIGINT, signal.default_int_handler)
+rng = np.random.default_rng(0)
+for options in ({}, {"method": "metropolis", "burn_in": 1}, {"known": {(0, 1): 0.5}}):
+    pymc_corrmh.sample_correlation(3, rng=rng, **options)
+    for _ in range(40):
+        try:
+            os.posix_spawnp("sh", ["sh", "-c", "sleep 0.02; kill -s INT $PPID"], os.environ)
+            while True:
+                pymc_corrmh.sample_correlation(3, rng=rng, **options)
+        except KeyboardInterrupt:
+            pass
+print("survived")
+"""
+    assert output_of(start(tmp_path, body)) == ["survived"]
+
+
 def is_alive(pid):
     try:
         return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
