@@ -61,7 +61,8 @@ def likelihood(draws, y=Y, nu=None):
 def switch_off(monkeypatch, *moves):
     """Leave out some kernels, so that they cannot hide an error in the others."""
     for module, name in moves:
-        monkeypatch.setattr(module, name, lambda *arguments: 0.0)
+        nothing = (0.0, False) if module is trajectory else 0.0  # It also says if it diverged.
+        monkeypatch.setattr(module, name, lambda *arguments, nothing=nothing: nothing)
 
 
 @pytest.mark.parametrize("eta", [1.0, 3.0])

@@ -9,8 +9,8 @@ from pymc_corrmh.model.regression.reading import Regression
 from pymc_corrmh.moves.regression.equations import Equations
 from pymc_corrmh.plan.regression.coefficients import FreeCoefficients
 
-# Our unit of time is one call of a prior from Python. In it, nutpie does this many products, or we
-# build and factor this many entries of a dense precision.
+# Our unit of time is one evaluation of a prior. In it, nutpie does this many products, or we build
+# and factor this many entries of a dense precision.
 PRODUCTS_PER_CALL = 700
 ENTRIES_PER_CALL = 500
 # The calls for elliptical slices, and for a covariance that the prior of the coefficients reads.
