@@ -97,6 +97,14 @@ def test_gradient(mode):
     np.testing.assert_allclose(found[1], numerical, atol=1e-5)
 
 
+@pytest.mark.parametrize("mode", ["FAST_RUN", "JAX"])
+def test_rewrites_keep_the_logp_of_a_table_with_one_cutpoint(mode):
+    with pm.Model() as model:
+        MvProbit("y", pm.Normal("mu", MU), corr=UniformCorrelation("R", n=3), observed=BINARY)
+    plain, rewritten = (model.compile_logp(mode=x) for x in ("FAST_COMPILE", mode))
+    assert -np.inf < rewritten(model.initial_point()) == pytest.approx(plain(model.initial_point()))
+
+
 def test_the_graph_does_not_grow_with_the_columns():
     def size(n):
         with pm.Model() as model:

@@ -66,9 +66,11 @@ def _logp(op: ProbitRV, values: Sequence, *inputs: Variable, **kwargs: Any) -> T
     mu, table = mu + pt.zeros_like(value, dtype=mu.dtype), value + pt.zeros_like(mu, dtype="int64")
     cutpoints = cutpoints + pt.zeros((n, 1), cutpoints.dtype)
     rows = RowLogp()(mu.reshape((-1, n)), cutpoints, chol, table.reshape((-1, n)), uniforms)
+    # Never empty: PyTensor 3 can rewrite `all` of an empty constant to False.
+    previous = pt.concatenate([pt.full((n, 1), -np.inf, cutpoints.dtype), cutpoints[:, :-1]], 1)
     return check_parameters(
         rows.reshape(table.shape[:-1], ndim=table.ndim - 1).astype(pytensor.config.floatX),
-        pt.all((cutpoints[:, 1:] > cutpoints[:, :-1]) | pt.eq(cutpoints[:, 1:], np.inf)),
+        pt.all((cutpoints > previous) | pt.eq(cutpoints, np.inf)),
         pt.all(abs(pt.sqr(pt.tril(chol)).sum(axis=-1) - 1) < parameters.TOLERANCE),
         pt.all(pt.diagonal(chol) > 0),
         msg="the cutpoints increase, and the matrix is a correlation matrix",
