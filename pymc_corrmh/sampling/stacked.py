@@ -42,7 +42,9 @@ def stabilised(model: pm.Model, graphs: Sequence[Variable]) -> list[Variable]:
     with pytensor.config.change_flags(cxx=""):
         include = ("canonicalize", "stabilize", "specialize", checks)
         copy = FunctionGraph(outputs=list(graphs), copy_inputs=False, copy_orphans=False)
-        return rewrite_graph(copy, include=include, exclude=("cxx_only",)).outputs
+        # In PyTensor 2 the second logs an error unless shapes are tracked.
+        exclude = ("cxx_only", "local_adv_sub1_adv_inc_sub1")
+        return rewrite_graph(copy, include=include, exclude=exclude).outputs
 
 
 def suits_numpy(graph: Variable) -> bool:
