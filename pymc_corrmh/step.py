@@ -16,7 +16,7 @@ from pymc_corrmh.chains import blas_threads, compiling, statistics, stored_state
 from pymc_corrmh.chains.chain import Chain, warm_up
 from pymc_corrmh.chains.stored_state import Stored
 from pymc_corrmh.checks.arguments import one_of, positive_numbers, whole_number
-from pymc_corrmh.model.covariance.hints import factor_used_as_matrix
+from pymc_corrmh.model.covariance.hints import matrix_and_factor_confused
 from pymc_corrmh.model.data import DataSnapshot
 from pymc_corrmh.model.reader import ModelReader, Point, PointFunction
 from pymc_corrmh.model.variables.correlation import is_correlation
@@ -106,7 +106,7 @@ class CholRowMetropolis(_compat.ChainStep):
         with compiling.announced():
             plan = self._make_plan(model.root, kwargs.get("initial_point"), check=True)
         for variable in plan.matrices:
-            if hint := factor_used_as_matrix(plan.reader, variable):
+            if hint := matrix_and_factor_confused(plan.reader, variable):
                 logger.warning("CholRowMetropolis: %s", hint)
         for rv in (rv for rv in plan.reader.own(self._named or []) if rv in plan.left_out):
             raise ValueError(

@@ -1,5 +1,6 @@
 """The two distributions and their ops: arguments, shapes, and what PyMC dispatches to."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -238,6 +239,12 @@ class _CorrelationDistribution(pm.Continuous):
         model = pm.Model.get_context(error_if_none=False)
         if dims is not None and model is not None:
             names = last_two("dims", convert_dims(dims))
+            if names[0] == names[1] and names[0] is not None:
+                warnings.warn(
+                    f"`dims` names {names[0]!r} twice, which xarray and ArviZ cannot handle. Give "
+                    "the columns a dimension of their own, with the same coords.",
+                    stacklevel=2,
+                )
             lengths = model.dim_lengths
             claims += [Claim("dims", lengths[name]) for name in names if name in lengths]
             labels = next(filter(None, map(model.coords.get, names)), None)

@@ -13,7 +13,7 @@ from pymc.progress_bar import MCMCProgressBarManager
 from pymc_corrmh import _compat
 from pymc_corrmh.chains import compiling, support
 from pymc_corrmh.chains.chain import warm_up
-from pymc_corrmh.model.covariance.hints import factor_used_as_matrix
+from pymc_corrmh.model.covariance.hints import matrix_and_factor_confused
 from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.model.variables.correlation import UnreadableTransform, is_correlation
 from pymc_corrmh.plan.block import Options
@@ -127,7 +127,7 @@ def _plan(
     except UnreadableTransform:
         return "a correlation variable has a transform of its own"
     for variable in () if check else plan.matrices:
-        if hint := factor_used_as_matrix(reader, variable):
+        if hint := matrix_and_factor_confused(reader, variable):
             logger.warning("pymc_corrmh.sample: %s", hint)
     return plan
 

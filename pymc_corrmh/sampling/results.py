@@ -13,6 +13,7 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pymc_corrmh import _compat
 from pymc_corrmh.chains.statistics import IN_NUTPIE
+from pymc_corrmh.plan.planner import logger
 from pymc_corrmh.sampling.loop import Arrays, Job
 from pymc_corrmh.sampling.parallel import Run
 
@@ -63,7 +64,7 @@ def to_trace(
                 key: numbers if key == "draw" else x.variable for key, x in group.coords.items()
             }
             groups[name] = xr.Dataset(variables, coords, group.attrs)
-    return _with_densities(_compat.trace_of(groups, pattern.attrs), model, idata_kwargs)
+    return with_densities(_compat.trace_of(groups, pattern.attrs), model, idata_kwargs)
 
 
 def finish_nutpie_trace(idata: Any, model: pm.Model, idata_kwargs: dict[str, Any]) -> Any:
@@ -73,7 +74,7 @@ def finish_nutpie_trace(idata: Any, model: pm.Model, idata_kwargs: dict[str, Any
     for name, group in groups.items():
         unwanted = [*values & group.data_vars.keys()] if "unconstrained" not in name else []
         groups[name] = _relabelled(_without(group, unwanted), idata_kwargs)
-    return _with_densities(_compat.trace_of(groups, idata.attrs), model, idata_kwargs)
+    return with_densities(_compat.trace_of(groups, idata.attrs), model, idata_kwargs)
 
 
 def _without(group: xr.Dataset, names: list[str]) -> xr.Dataset:
@@ -95,14 +96,19 @@ def _relabelled(group: xr.Dataset, idata_kwargs: dict[str, Any]) -> xr.Dataset:
     return group.assign_coords({dim: x for dim, x in coords if group.sizes.get(dim) == len(x)})
 
 
-def _with_densities(idata: Any, model: pm.Model, idata_kwargs: dict[str, Any]) -> Any:
-    for name in DENSITIES:
-        if wanted := idata_kwargs.get(name):
-            compute, names = (
-                getattr(pm.stats, f"compute_{name}"),
-                None if wanted is True else wanted,
-            )
-            idata = compute(idata, var_names=names, model=model, progressbar=False)
+def with_densities(idata: Any, model: pm.Model, idata_kwargs: dict[str, Any]) -> Any:
+    """Add the log likelihood and the log prior, where `idata_kwargs` asks for them."""
+    # PyMC 6 refuses a model that has an `initval`, which no density reads.
+    initvals = dict(model.rvs_to_initial_values)
+    model.rvs_to_initial_values.update(dict.fromkeys(initvals))
+    try:
+        for name in DENSITIES:
+            if wanted := idata_kwargs.get(name):
+                compute = getattr(pm.stats, f"compute_{name}")
+                names = None if wanted is True else wanted
+                idata = compute(idata, var_names=names, model=model, progressbar=False)
+    finally:
+        model.rvs_to_initial_values.update(initvals)
     return idata
 
 
@@ -150,7 +156,11 @@ def add_nutpie_names(idata: Any) -> None:
 
 def check_convergence(idata: Any, model: pm.Model) -> None:
     """PyMC's checks, without ArviZ's complaints about the entries of a matrix that are constant."""
-    if not any(rv.name in _compat.groups_of(idata).get("posterior", ()) for rv in model.free_RVs):
+    posterior = _compat.groups_of(idata).get("posterior", xr.Dataset())
+    if not any(rv.name in posterior for rv in model.free_RVs):
+        return
+    if repeats := [name for name, x in posterior.variables.items() if len({*x.dims}) < x.ndim]:
+        logger.warning("Convergence was not checked: ArviZ needs distinct `dims` for %s.", repeats)
         return
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "invalid value|divide by zero|All-NaN", RuntimeWarning)

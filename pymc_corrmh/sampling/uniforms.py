@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
 
@@ -12,6 +11,7 @@ from pymc_corrmh.distributions.probit import CellUniformsRV
 from pymc_corrmh.model.graph.dependence import sources
 from pymc_corrmh.plan.planner import Plan
 from pymc_corrmh.plan.probit.block import ProbitBlock
+from pymc_corrmh.sampling.results import DENSITIES, with_densities
 
 Arguments = dict[str, Any]
 
@@ -30,7 +30,7 @@ def sample_without_uniforms(run: Callable[[Arguments], Any], arguments: Argument
     if not unwanted or is_raw or options.get("include_transformed"):
         return run(arguments)
 
-    densities = {name: options.pop(name, False) for name in ("log_likelihood", "log_prior")}
+    densities = {name: options.pop(name, False) for name in DENSITIES}
     kept = [rv.name for rv in model.unobserved_RVs if rv.name not in unwanted]
     others = {key: value for key, value in arguments.items() if key != "idata_kwargs"}
     idata = run({"var_names": kept} | others | ({"idata_kwargs": options} if options else {}))
@@ -40,14 +40,7 @@ def sample_without_uniforms(run: Callable[[Arguments], Any], arguments: Argument
         for name in unwanted:
             dims = "chain", "draw", f"{name}_dim_0", f"{name}_dim_1"
             idata.posterior[name] = xr.DataArray(rng.random(shape), dims=dims)
-    for name, wanted in densities.items():
-        if wanted:
-            compute, which = (
-                getattr(pm.stats, f"compute_{name}"),
-                None if wanted is True else wanted,
-            )
-            idata = compute(idata, var_names=which, model=model, progressbar=False)
-    return idata
+    return with_densities(idata, model, densities)
 
 
 def skip_unread_uniforms(plan: Plan, graphs: Sequence[Variable]) -> None:

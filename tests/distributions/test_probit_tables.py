@@ -122,6 +122,13 @@ def assert_integrated(idata):
     np.testing.assert_allclose(idata.log_likelihood["y"][0], exact, atol=0.02)
 
 
+def test_an_initval_does_not_stop_the_log_likelihood():
+    with ratings_model() as model:
+        model.set_initval(model["mu"], np.zeros(3))
+        assert_integrated(pymc_corrmh.sample(20, idata_kwargs={"log_likelihood": True}, **QUIET))
+    assert model.rvs_to_initial_values[model["mu"]] is not None
+
+
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 def test_the_trace_is_small_and_gives_the_integrated_log_likelihood():
     with ratings_model():

@@ -159,6 +159,24 @@ def test_a_factor_passed_as_a_covariance_gets_a_hint(caplog, spread, hinted):
     assert ("Cholesky factor since PyMC 6" in caplog.text and "`chol=`" in caplog.text) == hinted
 
 
+@pytest.mark.parametrize(
+    ("spread", "cure"),
+    [
+        (lambda R, L: {"chol": R}, "`cov=`"),
+        (lambda R, L: {"chol": np.arange(1.0, 4)[:, None] * R}, "`cov=`"),
+        (lambda R, L: {"cov": L}, "`chol=`"),
+        (lambda R, L: {"cov": R + L @ L.T}, ""),
+        (lambda R, L: {"cov": pt.diag(np.ones(3)) @ R @ pt.diag(np.ones(3))}, ""),
+    ],
+)
+def test_our_matrix_and_our_factor_are_told_apart(caplog, spread, cure):
+    with pm.Model(), caplog.at_level(logging.WARNING, "pymc"):
+        R, L = UniformCorrelation("R", n=3), UniformCorrelationCholesky("L", n=3)
+        pm.MvNormal("y", 0, **spread(R, L), observed=Y)
+        CholRowMetropolis()
+    assert f"Pass it as {cure}" in caplog.text if cure else not caplog.text
+
+
 def test_a_step_from_a_submodel_follows_the_model_that_is_sampled():
     y = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.9], [0.9, 1]], 50)
     with pm.Model() as outer:

@@ -80,3 +80,13 @@ def test_a_block_that_fails_the_self_check_does_not_run(monkeypatch, caplog):
     with plain():
         assert sample() == "nutpie"
     assert "failed a check against the model's logp" in caplog.text
+
+
+@pytest.mark.filterwarnings("ignore:Duplicate dimension")
+def test_a_repeated_dimension_is_named_and_loses_no_draws(caplog):
+    with pm.Model(coords={"v": ["a", "b"]}):
+        with pytest.warns(UserWarning, match="`dims` names 'v' twice"):
+            UniformCorrelation("R", dims=("v", "v"))
+        idata = sample(120, tune=5, chains=2, cores=1, random_seed=1, progressbar=False)
+    assert idata.posterior["R"].shape == (2, 120, 2, 2)
+    assert "Convergence was not checked" in caplog.text

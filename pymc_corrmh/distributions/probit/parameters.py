@@ -159,8 +159,8 @@ def check_start(
             cure = "Sort them, and leave out ties."
             if current_value(given.cutpoints) is None:
                 cure = (
-                    "Give their variable transform=pm.distributions.transforms.ordered, and an "
-                    "`initval` that increases."
+                    "Give their variable transform=pm.distributions.transforms.ordered, and prior "
+                    "means that increase, or else such an `initval`."
                 )
             raise ValueError(
                 f"The `cutpoints` of column {label!r} must increase, but start as {own}. {cure}"

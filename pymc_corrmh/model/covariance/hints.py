@@ -3,6 +3,7 @@
 import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.math import Dot
 
 from pymc_corrmh._compat import LKJCORR_IS_FACTOR, Cholesky, LKJCorrRV, MatrixInverse
 from pymc_corrmh.model.covariance.parser import Core, Parser
@@ -12,18 +13,24 @@ from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
 
 
-def factor_used_as_matrix(reader: ModelReader, variable: CorrelationVariable) -> str | None:
-    """A warning, if pm.LKJCorr's factor stands where a covariance or a precision belongs."""
-    if not (LKJCORR_IS_FACTOR and isinstance(variable.rv.owner.op, LKJCorrRV) and variable.n > 1):
-        return None
-    for term in reader.terms_reading(variable.rv):
+def matrix_and_factor_confused(reader: ModelReader, variable: CorrelationVariable) -> str | None:
+    """A warning, if a factor stands where a covariance or a precision belongs, or the reverse."""
+    for term in reader.terms_reading(variable.rv) if variable.n > 1 else ():
         for x in ancestors([term], reader.rvs - {term}):
-            if any(_is_factor(reader, variable, matrix) for matrix in _symmetric_operands(x)):
-                return (
-                    f"{term.name!r} uses {variable.name!r} as a covariance or precision, but "
-                    "pm.LKJCorr is a Cholesky factor since PyMC 6. Pass it as `chol=`, or write "
-                    "`L @ L.T` for the correlation matrix."
-                )
+            for matrix in map(unwrapped, _symmetric_operands(x)):
+                operands = matrix.owner.inputs if isinstance(operation(matrix), Dot) else []
+                if {_core(reader, variable, operand) for operand in operands} == {Core.MATRIX}:
+                    return (
+                        f"{term.name!r} uses a whole matrix from {variable.name!r} as a Cholesky "
+                        "factor, so the results will mislead. Pass it as `cov=`."
+                    )
+                if _core(reader, variable, matrix) not in (None, Core.MATRIX):
+                    is_pymcs = LKJCORR_IS_FACTOR and isinstance(variable.rv.owner.op, LKJCorrRV)
+                    return (
+                        f"{term.name!r} uses {variable.name!r} as a covariance or precision, but "
+                        f"it is a Cholesky factor{' since PyMC 6' if is_pymcs else ''}. Pass it as "
+                        "`chol=`, or write `L @ L.T` for the matrix."
+                    )
     return None
 
 
@@ -36,10 +43,11 @@ def _symmetric_operands(x: Variable) -> list[Variable]:
     return x.owner.inputs if isinstance(operation(x), Cholesky) else []
 
 
-def _is_factor(reader: ModelReader, variable: CorrelationVariable, x: Variable) -> bool:
+def _core(reader: ModelReader, variable: CorrelationVariable, x: Variable) -> Core | None:
+    """Whether `x` is the variable's matrix or its factor, with any scales, or neither."""
     parser = Parser(variable, reader)
     try:
         with failure_as_obstacle():
-            return parser.reads_variable(x) and parser.parse(x).core is not Core.MATRIX
+            return parser.parse(x).core if parser.reads_variable(x) else None
     except Obstacle:
-        return False
+        return None
