@@ -4,8 +4,9 @@ This uses Numba's own calling convention, which is private but needs no wrapper 
 """
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numba
 import numpy as np
@@ -30,12 +31,27 @@ class Pointer(NamedTuple):
     """Whether it is a `Callback` into Python, and not machine code."""
 
 
+# Numba takes milliseconds to find the type of a nested tuple, and a step asks in every draw.
+_addresses: WeakKeyDictionary[Any, dict[Hashable, int]] = WeakKeyDictionary()
+
+
 def address_of(function: Any, *arguments: Any) -> int:
     """Compile a Numba function for arguments of the types of these, and find its machine code."""
-    signature = tuple(function.fold_argument_types([*map(numba.typeof, arguments)], {})[1])
-    function.compile(signature)
-    compiled = function.overloads[signature]
-    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    known, key = _addresses.setdefault(function, {}), _type_key(arguments)
+    if key not in known:
+        signature = tuple(function.fold_argument_types([*map(numba.typeof, arguments)], {})[1])
+        function.compile(signature)
+        compiled = function.overloads[signature]
+        known[key] = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    return known[key]
+
+
+def _type_key(x: Any) -> Hashable:
+    """All that decides the Numba type of a number, an array, or a tuple of such."""
+    if isinstance(x, np.ndarray):
+        flags = x.flags
+        return x.dtype, x.ndim, flags.c_contiguous, flags.f_contiguous, flags.writeable
+    return (type(x), *map(_type_key, x)) if isinstance(x, tuple) else type(x)
 
 
 def caller(result: Any) -> Callable:

@@ -1,7 +1,7 @@
 """Compute the variables of a trace from the values of many draws at once."""
 
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -101,18 +101,26 @@ class LogDensity:
 
     def __init__(self, plan: Plan) -> None:
         self._reader = plan.reader
-        self._of_matrices = self._sum_of([variable.rv for variable in plan.matrices])
-        self._of_all: StackedFunction | None = None
-
-    def _sum_of(self, terms: Iterable[Variable]) -> StackedFunction:
-        reader = self._reader
-        total = [pt.add(0.0, *(reader.all_logps[term].sum() for term in terms))]
-        total = stabilised(reader.model, total) if suits_numpy(*total) else total
-        return StackedFunction(reader.model, total, reader.start, dict(reader.compile_kwargs))
+        self._matrices = tuple(variable.rv for variable in plan.matrices)
+        self._functions: dict[tuple, StackedFunction] = {}
 
     def __call__(self, values: Point, partial_sums: np.ndarray) -> np.ndarray:
-        if not np.isnan(partial_sums).any():
-            return partial_sums + self._of_matrices(values)[0]
+        if np.isnan(partial_sums).any():
+            return self._sum_of(tuple(self._reader.all_logps), values)
+        return partial_sums + self._sum_of(self._matrices, values)
+
+    def _sum_of(self, terms: tuple[Variable, ...], values: Point) -> np.ndarray:
+        """Rewriting takes longer than a small fit, so it waits until a sum overflows."""
+        total = self._function(terms, False)(values)[0]
+        return total if np.isfinite(total).all() else self._function(terms, True)(values)[0]
+
+    def _function(self, terms: tuple[Variable, ...], is_stable: bool) -> StackedFunction:
+        reader, key = self._reader, (terms, is_stable)
         with _FIRST_USE:
-            self._of_all = self._of_all or self._sum_of(self._reader.all_logps)
-        return self._of_all(values)[0]
+            if key not in self._functions:
+                total = [pt.add(0.0, *(reader.all_logps[term].sum() for term in terms))]
+                if is_stable and suits_numpy(*total):
+                    total = stabilised(reader.model, total)
+                options = dict(reader.compile_kwargs)
+                self._functions[key] = StackedFunction(reader.model, total, reader.start, options)
+            return self._functions[key]

@@ -8,6 +8,8 @@ then the partial correlations, and last the inputs of the `Graph`. The parameter
 that the kernels read, such as fixed effects and scales. The last of them is always 1.
 """
 
+from collections.abc import Iterable
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -185,7 +187,12 @@ class Work(NamedTuple):
 
     def places(self, records: np.ndarray) -> Place:
         """Divide copies of `record`."""
-        return Place(*np.split(records, np.cumsum([*map(len, self.place)])[:-1], axis=-1))
+        return Place(*split_columns(records, map(len, self.place)))
+
+
+def split_columns(x: np.ndarray, sizes: Iterable[int]) -> list[np.ndarray]:
+    """Views of these sizes along the last axis. `np.split` would cost as much as a small draw."""
+    return [x[..., start:end] for start, end in pairwise(accumulate(sizes, initial=0))]
 
 
 class Target(NamedTuple):

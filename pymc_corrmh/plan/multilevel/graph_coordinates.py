@@ -14,6 +14,7 @@ from pymc_corrmh.model.graph.evaluation import Evaluation
 from pymc_corrmh.model.graph.native import NativeFunction
 from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
+from pymc_corrmh.moves.multilevel.arrays import split_columns
 from pymc_corrmh.moves.multilevel.mode import Roles
 
 Scales = dict[CorrelationVariable, np.ndarray]
@@ -70,7 +71,7 @@ class GraphCoordinates:
 
     def _parts(self, coordinates: np.ndarray) -> list[np.ndarray]:
         own = coordinates[..., coordinates.shape[-1] - self.size :]
-        return np.split(own, np.cumsum(self._sizes, dtype=int), axis=-1)
+        return split_columns(own, self._sizes)
 
     def scales(self, coordinates: np.ndarray) -> Scales:
         """From all the coordinates of a `Place`, with a row for each draw."""

@@ -5,6 +5,7 @@ and its hyperparameters, moves by its value in PyMC, through a compiled graph an
 """
 
 from collections.abc import Collection, Sequence
+from itertools import pairwise
 
 import numpy as np
 import pytensor.tensor as pt
@@ -137,7 +138,7 @@ class Parameters:
 
     def write(self, point: Point, place: Place, codecs: list) -> Scales:
         """Returns the scales that are part of the correlation variables."""
-        *parts, _ = np.split(place.parameters, self._ends[1:], axis=-1)
+        parts = [place.parameters[..., start:end] for start, end in pairwise(self._ends)]
         for free, part, codec in zip(self._free, parts, codecs, strict=False):
             free.write(point, part, codec, part.shape[:-1])
         self.coordinates.write(point, place.coordinates)
