@@ -87,6 +87,6 @@ def test_a_repeated_dimension_is_named_and_loses_no_draws(caplog):
     with pm.Model(coords={"v": ["a", "b"]}):
         with pytest.warns(UserWarning, match="`dims` names 'v' twice"):
             UniformCorrelation("R", dims=("v", "v"))
-        idata = sample(120, tune=5, chains=2, cores=1, random_seed=1, progressbar=False)
+        idata = sample(120, compute_convergence_checks=True)
     assert idata.posterior["R"].shape == (2, 120, 2, 2)
     assert "Convergence was not checked" in caplog.text
