@@ -4,7 +4,7 @@ This uses Numba's own calling convention, which is private but needs no wrapper 
 """
 
 import ctypes
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -32,7 +32,7 @@ class Pointer(NamedTuple):
 
 
 # Numba takes milliseconds to find the type of a nested tuple, and a step asks in every draw.
-_addresses: WeakKeyDictionary[Any, dict[Hashable, int]] = WeakKeyDictionary()
+_addresses: WeakKeyDictionary[Any, dict[object, int]] = WeakKeyDictionary()
 
 
 def address_of(function: Any, *arguments: Any) -> int:
@@ -46,7 +46,7 @@ def address_of(function: Any, *arguments: Any) -> int:
     return known[key]
 
 
-def _type_key(x: Any) -> Hashable:
+def _type_key(x: Any) -> object:
     """All that decides the Numba type of a number, an array, or a tuple of such."""
     if isinstance(x, np.ndarray):
         flags = x.flags
