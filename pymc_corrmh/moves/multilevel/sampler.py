@@ -73,6 +73,8 @@ class Walker:
 
     def _sweeps(self, state: MultilevelState) -> int:
         least, most = self._settings[:2]
+        if state.no_u_turn and least < most:  # That rule has a budget of steps instead.
+            return max(state.sweeps, least)
         return min(max(state.sweeps, least), most)
 
     def _follow(

@@ -146,9 +146,10 @@ def close_window(state: MultilevelState, shortest: float) -> None:
     by_luck = (1.0 + math.sqrt(2.0 * math.log(len(variances) + 1) / window.seen)) ** 2
     state.duration = float(np.clip(QUARTER_TURN * variances.max() / by_luck, shortest, LONGEST))
     if state.no_u_turn:
-        state.sweeps = min(
-            state.sweeps, max(1, STEPS_IN_A_DRAW * window.seen // max(window.steps, 1))
-        )
+        # Where a hard constraint cuts most trajectories short, only more of them can help.
+        is_cut_short = 2 * window.divergences > window.seen
+        affordable = STEPS_IN_A_DRAW * window.seen // max(window.steps, 1)
+        state.sweeps = min(state.sweeps, max(1, affordable * (3 if is_cut_short else 1)))
     elif state.duration > 1.25 * QUARTER_TURN:
         state.sweeps = max(state.sweeps, 2)  # One near half a turn would only flip signs.
     state.step_updates = min(state.step_updates, 30)
