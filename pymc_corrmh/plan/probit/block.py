@@ -11,7 +11,7 @@ from pymc_corrmh.model.reader import Cached, ModelReader, Point
 from pymc_corrmh.moves.base import Report
 from pymc_corrmh.moves.constrained.normal import log_prior
 from pymc_corrmh.moves.probit.linear import Position
-from pymc_corrmh.moves.probit.sampler import WINDOWS, ProbitSampler, ProbitState
+from pymc_corrmh.moves.probit.sampler import MOST_SWEEPS, WINDOWS, ProbitSampler, ProbitState
 from pymc_corrmh.moves.probit.start import towards_cutpoints
 from pymc_corrmh.numerics.linalg import product, solve_lower, transposed
 from pymc_corrmh.numerics.priors import flat_priors, total_log_prior
@@ -30,6 +30,12 @@ class Loaded(NamedTuple):
     codecs: list
     log_weight: float
     """The table's term in the model's logp, where it was loaded."""
+
+
+def _has_rare_outcome(levels: np.ndarray, share: float = 0.03) -> bool:
+    """Whether a column is nearly constant. Tuning misses the slow tails of its correlations."""
+    commonest = np.array([np.bincount(column).max() for column in levels]) / levels.shape[1]
+    return bool(np.any((commonest > 1.0 - share) & (commonest < 1.0)))
 
 
 class ProbitBlock(Block):
@@ -57,6 +63,7 @@ class ProbitBlock(Block):
         design, self._order, self._gaps = make_design(probit, cutpoints, rises)
         levels = levels_of(np.array(probit.table, order="C"), edges_of(_floats(cutpoints)))
         rows = None if self.variable.region is None else self.variable.region.rows
+        sweeps = sweeps or (MOST_SWEEPS if _has_rare_outcome(levels) else None)
         self._sampler = ProbitSampler(design, levels, sweeps, rows)
         graphs = [probit.mean, probit.cutpoints]
         self._slopes = probit.mean_slopes, probit.cutpoint_slopes
