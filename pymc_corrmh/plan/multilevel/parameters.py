@@ -5,7 +5,6 @@ and its hyperparameters, moves by its value in PyMC, through a compiled graph an
 """
 
 from collections.abc import Collection, Sequence
-from itertools import pairwise
 
 import numpy as np
 import pytensor.tensor as pt
@@ -24,7 +23,7 @@ from pymc_corrmh.model.variables.vectors import (
     is_tabulated,
     own_scale_table,
 )
-from pymc_corrmh.moves.multilevel.arrays import Graph, Place
+from pymc_corrmh.moves.multilevel.arrays import Graph, Place, split_columns
 from pymc_corrmh.numerics.lookup import places_in
 from pymc_corrmh.numerics.priors import COLUMNS
 from pymc_corrmh.plan.multilevel.graph_coordinates import (
@@ -138,7 +137,7 @@ class Parameters:
 
     def write(self, point: Point, place: Place, codecs: list) -> Scales:
         """Returns the scales that are part of the correlation variables."""
-        parts = [place.parameters[..., start:end] for start, end in pairwise(self._ends)]
+        parts = split_columns(place.parameters, np.diff(self._ends))
         for free, part, codec in zip(self._free, parts, codecs, strict=False):
             free.write(point, part, codec, part.shape[:-1])
         self.coordinates.write(point, place.coordinates)
