@@ -26,6 +26,9 @@ DIFFERENCE = 1e-4
 FIRST_SPREAD = 0.125
 # A Hessian that costs more than this many gradients serves several steps.
 FEW_GRADIENTS = 40
+# Wide effects may put groups on plateaus of a nonlinear curve, where the search stalls with a
+# `misfit` above this. It then starts again, with the logs of all scales lower by these amounts.
+POOR_FIT, SHRINKAGES = 3.0, (0.0, 2.0, 1.0)
 
 
 class Roles(NamedTuple):
@@ -43,28 +46,23 @@ def find_mode(
     rng: np.random.Generator, density: Density, fitter: Fitter, roles: Roles
 ) -> np.ndarray | None:
     """Whiten `density` about a mode near its place. Return the position there, if it is finite."""
-    search = _Search(density, fitter, roles)
+    start, first = density.place.coordinates.copy(), density.target.quadratics
     noise = rng.standard_normal(len(density.place.z)) if fitter.probes else None
-    values: list[float] = []
-    for taken in range(MOST_STEPS):
-        spread = 1.0 if noise is None else min(FIRST_SPREAD * 2.0**taken, 1.0)
-        if noise is not None:
-            search.spread_by(spread * noise)
-        if not np.isfinite((value := search.evaluate()) + search.gradient.sum()):
+    ends = []
+    for shrinkage in SHRINKAGES if fitter.probes else [0.0]:
+        density.place.coordinates[:] = start
+        density.place.coordinates[len(start) - len(roles.linear) :] -= shrinkage * roles.logarithmic
+        density.whiten_by(first)
+        search = _Search(density, fitter, roles)
+        search.climb(rng, noise)
+        ends.append((search.evaluate(), search.position, density.target))
+        if search.misfit() < POOR_FIT:
             break
-        # Each new fit changes the objective, which may then go round in circles near the top.
-        values += [value] * (spread == 1.0)
-        earlier, recent = values[:-PATIENCE], values[-PATIENCE:]
-        if earlier and max(recent) < max(earlier) + 1.0 and value >= np.median(recent):
-            break
-        is_cheap = density.size * (1 + fitter.probes) <= FEW_GRADIENTS
-        decrement = search.move_coordinates(is_cheap or taken % 3 == 0)
-        if not search.move_effects(rng) > 1.0 and decrement < 0.5 and spread == 1.0:
-            break
-    if not np.isfinite(search.evaluate()):
+    value, position, density.target = max(ends, key=lambda end: end[0])
+    if value == -np.inf:
         return None
     density.whiten_by(metric=_with_warped_scales(density.target, roles))
-    return search.position
+    return position
 
 
 class _Search:
@@ -92,6 +90,31 @@ class _Search:
         starts = start, np.where(self.is_linear, 0.0, start)
         values = [self.evaluate_at(centre, np.diag(spread)) for centre in starts]
         self.evaluate_at(starts[np.argmax(values)], np.diag(spread))
+
+    def climb(self, rng: np.random.Generator, noise: np.ndarray | None) -> None:
+        """Move the coordinates and the effects in turn. `noise` is the v to average over."""
+        is_cheap = self.density.size * (1 + self.fitter.probes) <= FEW_GRADIENTS
+        values: list[float] = []
+        for taken in range(MOST_STEPS):
+            spread = 1.0 if noise is None else min(FIRST_SPREAD * 2.0**taken, 1.0)
+            if noise is not None:
+                self.spread_by(spread * noise)
+            if not np.isfinite((value := self.evaluate()) + self.gradient.sum()):
+                break
+            # Each new fit changes the objective, which may then go round in circles near the top.
+            values += [value] * (spread == 1.0)
+            earlier, recent = values[:-PATIENCE], values[-PATIENCE:]
+            if earlier and max(recent) < max(earlier) + 1.0 and value >= np.median(recent):
+                break
+            decrement = self.move_coordinates(is_cheap or taken % 3 == 0)
+            if not self.move_effects(rng) > 1.0 and decrement < 0.5 and spread == 1.0:
+                break
+
+    def misfit(self) -> float:
+        """The mean square of the gradient by v, less that of a standard normal."""
+        position, size = self.position + self._offsets[0], self.density.size
+        self.density(position, gradient := np.empty_like(position))
+        return float(np.mean((gradient + position)[size:] ** 2))
 
     def evaluate(self, wanted: bool = True) -> float:
         """The objective at `position`. Fills in its `gradient`."""
