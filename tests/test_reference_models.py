@@ -150,6 +150,13 @@ def test_sample_on_other_likelihoods_and_at_the_edges(define):
     assert ess(assert_agrees(idata, case_name(define))).min() > 200
 
 
+def test_every_dispersed_start_finds_the_growth_curves():
+    with model_of(any_likelihood.growth):
+        idata = pymc_corrmh.sample(5, tune=20, chains=24, cores=1, random_seed=4, quiet=True)
+    # A chain whose groups are left on plateaus of the curve lies hundreds lower.
+    assert np.ptp(idata.sample_stats["lp"].values.mean(axis=1)) < 150
+
+
 def test_a_nugget_near_the_smallest_eigenvalue_still_mixes():
     with model_of(nugget, size=0.005) as model:
         idata = sample(500, tune=100, chains=1, step=CholRowMetropolis(model.free_RVs))

@@ -47,7 +47,7 @@ def missing(name: str) -> float:
 def collect(plan: Plan, by_block: Sequence[list[Outcome]], count: int) -> Statistics:
     """The statistics of `count` draws, from the outcomes of each block.
 
-    `lp` still lacks the terms of the correlation variables, and is NaN where no block knows it.
+    `lp` is still only a block's `Trajectories.logp`, or NaN.
     """
     found, diverging, accepted, rows = Statistics(), np.zeros(count, bool), np.zeros(count), 0
     is_alone = len(plan.blocks) == 1 and not plan.left_out
@@ -66,8 +66,7 @@ def collect(plan: Plan, by_block: Sequence[list[Outcome]], count: int) -> Statis
                 diverging[:] = True
         if outcomes and (trajectories := outcomes[0].trajectories) is not None:
             diverging |= np.asarray(trajectories.diverging, bool)
-            given = trajectories._asdict()
-            given["lp"] = trajectories.logp if is_alone else np.nan
+            given = trajectories._asdict() | {"lp": trajectories.logp}
             for name in OF_NUTS if replaces_nuts else ["energy"] if is_alone else []:
                 found[name] = np.full(count, given[name], OF_NUTS[name])
     accepted = accepted / rows if rows else np.ones(count)

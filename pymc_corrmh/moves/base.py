@@ -32,7 +32,7 @@ class Trajectories(NamedTuple):
     """The doublings of the no-U-turn rule, or those that would give as long a trajectory."""
     acceptance_rate: np.ndarray
     logp: np.ndarray
-    """The model's logp without the terms of its correlation variables, or NaN if not known."""
+    """The sum of the block's `summed_terms`, up to a constant."""
 
 
 def step_change(accepted: Rate, wanted: Rate | float, updates: int) -> Rate:

@@ -72,6 +72,8 @@ class Block(ABC):
     """Whether an earlier release of `sample` gave a model with such a block to NUTS."""
     follows = False
     """Whether no other block reads its variables, so that it can `follow` a batch of draws."""
+    summed_terms: Sequence[Variable] = ()
+    """The terms of the model's logp whose sum its trajectories report."""
 
     # What the self-check must know.
     by_value: Sequence[Variable] = ()

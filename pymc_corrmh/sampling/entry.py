@@ -21,6 +21,7 @@ from pymc_corrmh.plan.check import SelfCheck
 from pymc_corrmh.plan.planner import Plan, logger, make_plan
 from pymc_corrmh.sampling import choice, hand_over, recording, results, starts
 from pymc_corrmh.sampling.arguments import checked, for_steps, needs_each_draw
+from pymc_corrmh.sampling.log_density import LogDensity
 from pymc_corrmh.sampling.loop import Job
 from pymc_corrmh.sampling.parallel import Run
 from pymc_corrmh.sampling.uniforms import sample_without_uniforms, skip_unread_uniforms
@@ -108,7 +109,7 @@ def _sample(arguments: dict[str, Any]) -> Any:
         logger.info("pymc_corrmh.sample: %s; %s.", reason, why)
         skip_unread_uniforms(plan, graphs)
         recorder = recording.Recorder(model, graphs, points[0], compile_kwargs)
-        log_density = recording.LogDensity(plan) if choice.replaces_nuts(plan) else None
+        log_density = LogDensity(plan) if choice.replaces_nuts(plan) else None
         lengths = arguments["tune"], arguments["draws"], results.keeps_tuning(arguments)
         idata = _in_own_loop(Job(plan, recorder, log_density, points, rngs, *lengths), arguments)
     if choice.replaces_nuts(plan) and arguments.get("return_inferencedata", True):

@@ -10,7 +10,8 @@ import numpy as np
 from pymc_corrmh.chains.chain import Chain
 from pymc_corrmh.model.reader import Point
 from pymc_corrmh.plan.planner import Plan
-from pymc_corrmh.sampling.recording import LogDensity, Recorder
+from pymc_corrmh.sampling.log_density import LogDensity
+from pymc_corrmh.sampling.recording import Recorder
 
 # A chain tells its progress, and the progress bar shows it, this often.
 POLL_SECONDS = 0.1
@@ -87,7 +88,8 @@ def run_chain(
             arrays = {key: x[:held] for key, x in pending.items() if key[0] == "sample_stats"}
             arrays |= {("posterior", name): x for name, x in job.recorder(values).items()}
             if job.log_density is not None:
-                arrays["sample_stats", "lp"] = job.log_density(values, arrays["sample_stats", "lp"])
+                reported = arrays["sample_stats", "lp"]
+                arrays["sample_stats", "lp"] = job.log_density(index, values, reported)
             points = [
                 {name: stack[i, ...].copy() for name, stack in values.items()}
                 for i, number in enumerate(range(made - held, made))

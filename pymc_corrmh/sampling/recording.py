@@ -1,12 +1,10 @@
 """Compute the variables of a trace from the values of many draws at once."""
 
-import threading
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pymc.util import get_default_varnames
 from pytensor.compile.builders import OpFromGraph
@@ -19,7 +17,6 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_corrmh.model.graph.dependence import sources
 from pymc_corrmh.model.reader import Point
-from pymc_corrmh.plan.planner import Plan
 from pymc_corrmh.sampling.stacked import StackedFunction, stabilised, suits_numpy
 from pymc_corrmh.sampling.tables import as_table
 
@@ -31,7 +28,6 @@ ARITHMETIC = (
     *(scalar.Add, scalar.Sub, scalar.Mul, scalar.TrueDiv, scalar.Neg, scalar.Reciprocal),
     *(scalar.Sqr, scalar.Sqrt, scalar.Pow, scalar.Cast, scalar.Second, scalar.Identity),
 )
-_FIRST_USE = threading.Lock()
 
 
 def traced_graphs(
@@ -94,33 +90,3 @@ def _is_delicate(model: pm.Model, deterministic: Variable) -> bool:
         elif isinstance(op, CheckParameterValue | OpFromGraph) and not isinstance(op, Einsum):
             return True
     return False
-
-
-class LogDensity:
-    """Completes the statistic `lp` of some draws: see `chains.statistics.collect`."""
-
-    def __init__(self, plan: Plan) -> None:
-        self._reader = plan.reader
-        self._matrices = tuple(variable.rv for variable in plan.matrices)
-        self._functions: dict[tuple, StackedFunction] = {}
-
-    def __call__(self, values: Point, partial_sums: np.ndarray) -> np.ndarray:
-        if np.isnan(partial_sums).any():
-            return self._sum_of(tuple(self._reader.all_logps), values)
-        return partial_sums + self._sum_of(self._matrices, values)
-
-    def _sum_of(self, terms: tuple[Variable, ...], values: Point) -> np.ndarray:
-        """Rewriting takes longer than a small fit, so it waits until a sum overflows."""
-        total = self._function(terms, False)(values)[0]
-        return total if np.isfinite(total).all() else self._function(terms, True)(values)[0]
-
-    def _function(self, terms: tuple[Variable, ...], is_stable: bool) -> StackedFunction:
-        reader, key = self._reader, (terms, is_stable)
-        with _FIRST_USE:
-            if key not in self._functions:
-                total = [pt.add(0.0, *(reader.all_logps[term].sum() for term in terms))]
-                if is_stable and suits_numpy(*total):
-                    total = stabilised(reader.model, total)
-                options = dict(reader.compile_kwargs)
-                self._functions[key] = StackedFunction(reader.model, total, reader.start, options)
-            return self._functions[key]

@@ -228,7 +228,8 @@ def test_lookalikes_are_refused_with_a_reason(name, caplog):
         with pytest.raises(ValueError, match=r"because the \w+ of 'y'.*Use proposal='auto'"):
             CholRowMetropolis(proposal="informed")
         assert moved(CholRowMetropolis()) == {"C"}
-    [line] = caplog.messages
+    *hints, line = caplog.messages
+    assert len(hints) == (name in ("R: as a factor", "L: as a covariance"))
     assert "perturb moves for C" in line and "'y'" in line
 
 

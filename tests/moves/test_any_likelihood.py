@@ -13,6 +13,7 @@ from few_groups import (
     REAL,
     X,
     assert_gradient_is_right,
+    assert_lp_is_right,
     draw,
     effects,
     predictor,
@@ -133,12 +134,7 @@ def test_a_pickled_step_goes_on_with_the_same_draws():
 
 @pytest.mark.parametrize("define", [gumbel, centred_and_crossed])
 def test_it_reports_the_models_logp(define):
-    step, point = tuned(define)
-    [block], [state], reader = step._plan.blocks, step._chain.states, step._plan.reader
-    [outcome] = block.update(np.random.default_rng(0), state, False, point)
-    terms = [logp for term, logp in reader.logps.items() if term is not block.matrices[0].rv]
-    expected = sum(map(np.sum, map(reader.evaluation(point), terms)))
-    np.testing.assert_allclose(outcome.trajectories.logp, [expected])
+    assert_lp_is_right(problem(define)[1]._plan)
 
 
 def test_nested_factors_in_raw_units_mix():

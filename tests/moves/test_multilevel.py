@@ -14,6 +14,7 @@ from few_groups import (
     REAL,
     X,
     assert_gradient_is_right,
+    assert_lp_is_right,
     draw,
     effects,
     predictor,
@@ -95,6 +96,17 @@ def test_each_likelihood_in_both_forms(family, centred):
         chain = run(graphs)
     draws = prior_draws()
     assert_matches_weighted(chain, draws, log_likelihood(family, draws, predictor(draws)))
+
+
+@pytest.mark.filterwarnings("ignore:Data in more_y contains")
+@pytest.mark.parametrize("family", FAMILIES)
+def test_it_reports_the_models_logp(family):
+    with pm.Model() as model:
+        graphs = effects(centred=family == "Poisson")
+        FAMILIES[family][0](graphs, eta := predictor(graphs))
+        pm.Normal("more_y", eta, 0.8, observed=np.ma.array(REAL, mask=X > 0))
+        pm.Normal("spare")
+        assert_lp_is_right(CholRowMetropolis(model.free_RVs)._plan)
 
 
 @pytest.mark.parametrize("options", [{}, {"adapt": False}], ids=["tuned", "untuned"])

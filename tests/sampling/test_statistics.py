@@ -52,11 +52,13 @@ def test_a_block_that_replaces_nuts_gives_its_statistics(monkeypatch, loop, know
             [outcome] = advance(block, rng, state, tuning, position)
             block.store(position, point := {})
             given = point["mu"][0] > 0, point["mu"][1], 0.5, 7, 3, 0.9
-            entries = *given, rest(point) if knows_logp else np.nan
+            entries = *given, rest(point) + 7.0 if knows_logp else np.nan
             return [outcome._replace(trajectories=Trajectories(*(np.array([x]) for x in entries)))]
 
         monkeypatch.setattr(InformedBlock, "advance", hamiltonian)
         monkeypatch.setattr(InformedBlock, "replaces_nuts", True)
+        summed = [model["sd"], model["mu"], model["y"]] if knows_logp else []
+        monkeypatch.setattr(InformedBlock, "summed_terms", summed)
         monkeypatch.setattr(entry, "make_plan", lambda *a: asked.append(a[3]) or plan(*a))
         options = {"target_accept": 0.95, "nuts": {"max_treedepth": 4}}
         idata = sample(8, tune=5, idata_kwargs={"include_transformed": True}, **options, **loop)

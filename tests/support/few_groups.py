@@ -7,6 +7,9 @@ import pymc as pm
 from oracles import PROPOSALS, lkj_by_rejection
 from scipy import stats
 
+from pymc_corrmh.chains.chain import Chain
+from pymc_corrmh.sampling.log_density import LogDensity
+
 GROUP, X = np.array([0, 0, 1, 1, 2, 2]), np.array([-1.0, 0.5, 0.0, 1.0, -0.5, 1.5])
 REAL, COUNTS = np.array([0.3, 1.4, -0.8, -0.1, 0.9, 1.1]), np.array([0, 2, 1, 0, 3, 4])
 SD, NOISE, SHAPE = stats.expon(scale=0.7), stats.lognorm(0.3), stats.gamma(4)
@@ -58,3 +61,15 @@ def assert_gradient_is_right(step, point):
     steps = 1e-5 * np.eye(len(position))
     differences = [density(position + h, unused) - density(position - h, unused) for h in steps]
     np.testing.assert_allclose(gradient, np.array(differences) / 2e-5, rtol=1e-4, atol=1e-5)
+
+
+def assert_lp_is_right(plan):
+    """The statistic `lp`, from the sum that the block reports, is the model's logp."""
+    chain, reader, rng = Chain(plan, True, None), plan.reader, np.random.default_rng(0)
+    point, log_density = dict(reader.start), LogDensity(plan)
+    assert plan.has_lone_block and set(reader.model.observed_RVs) <= {*plan.blocks[0].summed_terms}
+    for tuning in [True] * 25 + [False] * 5:
+        values, statistics, _ = chain.draw(rng, tuning, point)
+        expected = sum(map(np.sum, map(reader.evaluation(point), reader.all_logps.values())))
+        assert np.isfinite(statistics["lp"])
+        np.testing.assert_allclose(log_density(0, values, statistics["lp"]), [expected])

@@ -153,7 +153,7 @@ class Place(NamedTuple):
     z: np.ndarray
     effects: np.ndarray
     values: np.ndarray
-    """Where the `Graph` holds the likelihood: its logp, then the user's variables of effects."""
+    """`Trajectories.logp`. Where the `Graph` holds the likelihood, the user's effects follow."""
 
 
 class Work(NamedTuple):

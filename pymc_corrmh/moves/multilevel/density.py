@@ -94,7 +94,8 @@ def family_density(
         return -math.inf
 
     total += fill_effects(target, position[size:], wanted)
-    total += log_likelihood(target.rows, work, wanted)
+    work.place.values[0] = log_likelihood(target.rows, work, wanted)
+    total += work.place.values[0]
     add_effects_gradient(target, position[size:], gradient[size:], scratch[BY_COORDINATES])
     if graph.size:
         for j in range(derived):

@@ -52,6 +52,8 @@ class MultilevelBlock(Block):
     shortest = QUARTER_TURN
     target_accept = 0.88
     """The caller's can only raise it."""
+    sweeps_at_any_cost = 1
+    """Tuning may always choose this many trajectories for a draw."""
     effects: int
     """How many group effects it moves."""
 
@@ -76,6 +78,7 @@ class MultilevelBlock(Block):
         """`cost` is about the number of products in a gradient."""
         self._groupings, self._cost = groupings, cost
         least, most = next(sweeps for limit, sweeps in SWEEPS_BY_COST if cost < limit)
+        most = max(most, self.sweeps_at_any_cost)
         # Few groups leave a scale with tails that tuning is too short to see. So do crossed ones.
         if groupings.table[:, GROUPS].min() < FEW_GROUPS:
             least = most
@@ -179,7 +182,7 @@ class MultilevelBlock(Block):
             n_steps=statistics[integrator.STEPS].astype(int),
             tree_depth=statistics[integrator.DEPTH].astype(int),
             acceptance_rate=statistics[integrator.ACCEPTANCE],
-            logp=places.values[:, 0] if places.values.size else np.full(count, np.nan),
+            logp=places.values[:, 0],
         )
         outcomes = []
         for variable in self.matrices:

@@ -44,6 +44,7 @@ class FamilyBlock(MultilevelBlock):
         observed = [term for term in model.likelihoods if term.rv in reader.model.observed_RVs]
         missing = [term for term in model.likelihoods if term.rv not in reader.model.observed_RVs]
         self.integrated_out = [term.rv for term in missing]
+        self.summed_terms = [term.rv for term in observed]
         self.by_value = parameters.coordinates.rvs
         moved = [*parameters.rvs, *self.integrated_out, *(part.rv for part in model.effects)]
         moved += [variable.rv for variable in model.matrices]
@@ -67,7 +68,7 @@ class FamilyBlock(MultilevelBlock):
     def _read(self, point: Point, partials: np.ndarray, scales: Scales) -> Position:
         parameters, rows = self._parameters, _with_kernels(self._rows)
         size = self._partials[-1] + parameters.coordinates.size
-        work = Work.of(self._groupings, size, parameters.size, len(rows.response), 0)
+        work = Work.of(self._groupings, size, parameters.size, len(rows.response), 1)
         place = work.place
         table, graph, codecs = parameters.read(point, scales, place.parameters)
         unconstrain(table, place.parameters, place.coordinates)

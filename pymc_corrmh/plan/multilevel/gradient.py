@@ -33,8 +33,9 @@ COST_OF_A_ROW = 20
 class GradientBlock(MultilevelBlock):
     replaces_nuts = True
     # Its posteriors are further from normal, and are crossed sooner by bolder trajectories.
-    # Longer ones would only flip signs, which raises the bulk ESS at the cost of the tails'.
-    shortest, target_accept = 1.15 * QUARTER_TURN, 0.8
+    # Longer ones would only flip signs, which raises the bulk ESS and not the tails'.
+    shortest, target_accept = 1.07 * QUARTER_TURN, 0.8
+    sweeps_at_any_cost = 2  # One would leave the tails with under half the ESS of the bulk.
 
     def __init__(self, reader: ModelReader, model: AnyLikelihood, options: Options) -> None:
         super().__init__(model.matrices, 0)
@@ -55,6 +56,7 @@ class GradientBlock(MultilevelBlock):
         self._z_at = interpreter(self._all_values, reader.model.replace_rvs_by_values(standard))
 
         graphs = non_centred(reader, model, coordinates)
+        self.summed_terms = graphs.terms
         try:
             total, gradient = with_gradient(graphs.log_density, graphs.inputs)
         except (NotImplementedError, NullTypeGradError) as error:

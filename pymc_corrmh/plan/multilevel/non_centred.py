@@ -1,6 +1,5 @@
 """A model's logp with each variable of effects written as mean + spread · z, centred or not."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +23,8 @@ class NonCentred(NamedTuple):
     log_determinant: Variable
     """Of the map from z to the effects."""
     to_logp: Variable
-    """What turns `log_density` into `Trajectories.logp`."""
+    """What turns `log_density` into the sum of `terms`, up to a constant."""
+    terms: list[Variable]
     values: list[Variable]
     """The variables of effects."""
     direct: list[Variable]
@@ -57,18 +57,16 @@ def non_centred(
         inputs[z] = z.type.shape
         values[value] = value.type.filter_variable(effects.astype(value.dtype))
         log_determinant += pt.broadcast_to(pt.log(diagonal), z.type.shape).sum()
-        log_z_prior -= 0.5 * (z**2 + math.log(2.0 * math.pi)).sum()
+        log_z_prior -= 0.5 * (z**2).sum()
     scale_prior, *logps = graph_replace([scale_prior, *logps], values, strict=False)
 
     # A negative sd, or a covariance with no Cholesky factor, has no density.
     support = pt.switch(pt.gt(log_determinant, -np.inf), 0.0, -np.inf)
     total = pt.add(support, scale_prior, *(logp.sum() for logp in logps))
-    is_whole = len(touched) == len(reader.all_logps)
-    to_logp = log_z_prior - log_determinant - scale_prior if is_whole else pt.constant(np.nan)
-    to_logp -= sum(x.sum() for term, x in zip(terms, logps, strict=True) if term in constrained)
+    to_logp, summed = log_z_prior - log_determinant - scale_prior, [*terms, *model.effects]
     read = sources(x for term, x in zip(terms, logps, strict=True) if term not in model.others)
     direct = [rv for rv in model.others if reader.model.rvs_to_values[rv] in read]
-    return NonCentred(inputs, total, log_determinant, to_logp, [*values.values()], direct)
+    return NonCentred(inputs, total, log_determinant, to_logp, summed, [*values.values()], direct)
 
 
 def _from_standard(law: NormalLaw, z: Variable) -> tuple[Variable, Variable]:
