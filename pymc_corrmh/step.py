@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from copy import deepcopy
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from rich.table import Column
 
 from pymc_corrmh import _compat
 from pymc_corrmh.chains import blas_threads, compiling, statistics, stored_state, support
+from pymc_corrmh.chains.ahead import Ahead, next_draw
 from pymc_corrmh.chains.chain import Chain, warm_up
 from pymc_corrmh.chains.stored_state import Stored
 from pymc_corrmh.checks.arguments import one_of, positive_numbers, whole_number
@@ -38,6 +40,8 @@ class CholRowMetropolisState(_compat.StepMethodState):
     """What the checks of mixing have seen of each correlation variable."""
     version: int = 1
     """The format. States of version 1 lack this field, and so get its default."""
+    ahead: Stored | None = None
+    """Draws that are made, but not yet handed out."""
 
 
 class CholRowMetropolis(_compat.ChainStep):
@@ -156,7 +160,7 @@ class CholRowMetropolis(_compat.ChainStep):
     def _follow(self, plan: Plan, whole: pm.Model) -> None:
         self._plan, self._whole, self._whole_terms = plan, whole, _count_terms(whole)
         self._logp: PointFunction | None = None
-        self._data = DataSnapshot(whole) if any(block.holds_data for block in plan.blocks) else None
+        self._data = DataSnapshot(whole)
 
     def _make_plan(self, model: pm.Model, start: Point | None, check: bool) -> Plan:
         """Plan for `model`, which holds the one that the step was made in."""
@@ -217,21 +221,29 @@ class CholRowMetropolis(_compat.ChainStep):
                 "Make CholRowMetropolis() after the last variable."
             )
         blas_threads.limit_in_forked_chain()
-        is_stale = self._data is not None and self._data.has_changed(in_place_too=True)
-        if is_stale or _count_terms(self._whole) != self._whole_terms:
+        if self._is_stale(in_place_too=True) or _count_terms(self._whole) != self._whole_terms:
             self._plan_again(self._whole, None, check=True)
         self.rng, self.tune, self._draws = rng, True, draws
-        self._made, self._faults = 0, set[str]()
+        self._made, self._faults, self._ahead = 0, set[str](), Ahead()
         self._plan.reader.forget_data()
         self._chain = Chain(self._plan, self._adapt, draws, self._in_sample)
+
+    def _is_stale(self, in_place_too: bool) -> bool:
+        """Whether new data call for a new plan. They void any draws made ahead, too."""
+        if not self._data.has_changed(in_place_too):
+            return False
+        if any(block.holds_data for block in self._plan.blocks):
+            return True
+        self._data, self._ahead = DataSnapshot(self._whole), Ahead()
+        return False
 
     def _follow_model(self, point: Point) -> None:
         """Plan again in mid-chain, if need be, and keep what the chain has learned."""
         # A point without the outer model's variables comes from sampling the submodel alone.
         whole = self._whole if len(point) >= len(self._plan.reader.start) else self._model
-        if whole is not self._whole or (self._data and self._data.has_changed(in_place_too=False)):
+        if whole is not self._whole or self._is_stale(in_place_too=False):
             self._plan_again(whole, point, check=whole is not self._whole)
-            old = self._chain
+            old, self._ahead = self._chain, Ahead()
             self._chain = Chain(self._plan, self._adapt, self._draws, self._in_sample)
             stored_state.carry_over(old, self._chain)
 
@@ -239,8 +251,12 @@ class CholRowMetropolis(_compat.ChainStep):
         """Make one draw."""
         point = dict(point)
         self._follow_model(point)
-        with ctrl_c_deferred():
-            _, found, advice = self._chain.draw(self.rng, self.tune, point)
+        if not self.tune and len(self.vars) == len(point):
+            point, found, advice = next_draw(self._ahead, self._chain, self.rng, point)
+        else:
+            self._ahead = Ahead()
+            with ctrl_c_deferred():
+                _, found, advice = self._chain.draw(self.rng, self.tune, point)
         if not self.tune:
             advice = " ".join(filter(None, [advice, self._fault(point, found["diverging"][0])]))
         if "lp" in self._reported:
@@ -279,6 +295,7 @@ class CholRowMetropolis(_compat.ChainStep):
             memories=memories,
             tallies=tallies,
             version=stored_state.VERSION,
+            ahead=asdict(self._ahead),
         )
 
     @sampling_state.setter
@@ -291,6 +308,7 @@ class CholRowMetropolis(_compat.ChainStep):
                 "Make the step with the model and `vars` that the state was stored with."
             )
         stored_state.restore(self._chain, state.memories, state.tallies, state.version)
+        self._ahead = Ahead(**deepcopy(state.ahead or {}))
         self.rng, self.tune = _compat.random_generator_from_state(deepcopy(state.rng)), state.tune
 
     @staticmethod

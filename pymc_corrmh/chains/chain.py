@@ -39,7 +39,7 @@ class Chain:
     """`draws` is the number after tuning, if that is known. `in_sample` picks the advice."""
 
     def __init__(self, plan: Plan, adapt: bool, draws: int | None, in_sample: bool = False) -> None:
-        self.plan, self._adapt = plan, adapt
+        self.plan, self._adapt, self._draws = plan, adapt, draws
         self.states = [block.new_state() for block in plan.blocks]
         self.waits_left = [MOST_WAITS if block.latent else 0 for block in plan.blocks]
         self.tallies = {v.name: stalls.new_tally(v.count, v.n) for v in plan.matrices}
@@ -83,6 +83,22 @@ class Chain:
         for follower in (followers := self.plan.blocks[1:]):
             follower.follow(rng, self._point, values, len(next(iter(values.values()))))
         return self._summarised(values, [outcomes, *([] for _ in followers)], tuning)
+
+    def draw_some(self, rng: np.random.Generator, point: Point, most: int) -> Draws:
+        """After tuning: from one to `most` draws that follow `point`, and none past the last."""
+        point, made = dict(point), max(tally.draws for tally in self.tallies.values())
+        if self._draws is not None and made < self._draws:
+            most = min(most, self._draws - made)
+        self.keep_position(point)
+        try:
+            if most == 1 or (draws := self.draw_many(rng, False, most)) is None:
+                return self.draw(rng, False, point)
+            # So the block knows where it stands, when it is next given the last of these draws.
+            last = point | {name: x[-1, ...] for name, x in draws.values.items()}
+            self.plan.blocks[0].store(self._position, last)
+            return draws
+        finally:
+            self._position = None
 
     def _summarised(self, values: Point, by_block: list[list[Outcome]], tuning: bool) -> Draws:
         """The draws with their statistics. After tuning they are also watched for poor mixing."""
