@@ -11,6 +11,7 @@ from problems import build, fit, load
 from threadpoolctl import threadpool_limits
 
 from pymc_corrmh import CholRowMetropolis, MvProbit, UniformCorrelation
+from pymc_corrmh.chains import ahead
 
 
 def by_rows():
@@ -34,10 +35,11 @@ def sweep_cost(model, tuning=60):
     step.stop_tuning()
     for _ in range(5):
         start = time.perf_counter()
-        for _ in range(20):
+        for _ in range(ahead.MOST_DRAWS):
             point, _ = step.step(point)
-        seconds.append((time.perf_counter() - start) / 20)
+        seconds.append((time.perf_counter() - start) / ahead.MOST_DRAWS)
     # Numba allocates through Python's raw allocator, so its arrays are traced too.
+    point = {name: x + 1e-12 for name, x in point.items()}  # So no draw made ahead will do.
     tracemalloc.start()
     step.step(point)
     peak = tracemalloc.get_traced_memory()[1]
