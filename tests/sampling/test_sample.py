@@ -140,7 +140,9 @@ def test_named_dimensions_in_its_own_loop():
 def test_the_result_serves_arviz_predictions_and_netcdf(tmp_path, recwarn):
     with plain():
         idata = sample(200, cores=2, compute_convergence_checks=True)
-        assert not [w for w in recwarn if "chain" in str(w.message) or "RuntimeWarning" in str(w)]
+        warned = [f"{w.category.__name__}: {w.message}" for w in recwarn]
+        warned = [x for x in warned if "fork()" not in x]  # JAX warns, if another test loaded it.
+        assert not [x for x in warned if "chain" in x or "RuntimeWarning" in x]
         pm.compute_log_likelihood(idata, progressbar=False)
         pm.sample_posterior_predictive(idata, extend_inferencedata=True, progressbar=False)
     idata.to_netcdf(tmp_path / "trace.nc", engine="h5netcdf")
