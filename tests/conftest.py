@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 
@@ -5,6 +6,8 @@ import pytest
 
 # The matrices here are small, and idle BLAS threads would spin against the other test processes.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Graphs and compilers make many objects that stay, which frequent collections would scan in vain.
+gc.set_threshold(100_000)
 # Whichever test happened to compile a kernel first would log one line more.
 logging.getLogger("pymc.corrmh.compiling").setLevel(logging.WARNING)
 

@@ -30,7 +30,7 @@ from pymc_corrmh.moves.normal import (
 )
 from pymc_corrmh.plan.normal.corrected import CorrectedBlock
 
-pytestmark = pytest.mark.compiled
+pytestmark = [pytest.mark.compiled, pytest.mark.one_version]
 
 ZERO = np.zeros(3)
 SD = stats.lognorm(0.4)

@@ -10,7 +10,7 @@ from scipy import stats
 
 from pymc_corrmh import CholRowMetropolis, UniformCorrelationCholesky
 
-pytestmark = pytest.mark.compiled
+pytestmark = [pytest.mark.compiled, pytest.mark.one_version]
 
 
 @pytest.mark.parametrize(

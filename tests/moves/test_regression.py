@@ -30,7 +30,11 @@ from pymc_corrmh import CholRowMetropolis, UniformCorrelationCholesky
 from pymc_corrmh.moves.normal.strata import student_log_likelihood
 from pymc_corrmh.moves.regression import precision
 
-pytestmark = [pytest.mark.compiled, pytest.mark.filterwarnings("ignore:Data in y contains")]
+pytestmark = [
+    pytest.mark.compiled,
+    pytest.mark.one_version,
+    pytest.mark.filterwarnings("ignore:Data in y contains"),
+]
 
 X = np.array([[1.0, -1.0], [1.0, 0.2], [1.0, 0.6], [1.0, 1.0]])
 
