@@ -41,6 +41,11 @@ def test_diverging_tells_of_the_trajectories_for_normal_data(monkeypatch, loop):
     assert not statistics["row_acceptance"].values[statistics["diverging"].values].any()
 
 
+def test_few_rows_raise_no_false_alarm():
+    with plain():
+        assert not sample(300, tune=300).sample_stats["diverging"].any()
+
+
 @pytest.mark.parametrize("loop", LOOPS)
 @pytest.mark.parametrize("knows_logp", [True, False])
 def test_a_block_that_replaces_nuts_gives_its_statistics(monkeypatch, loop, knows_logp):

@@ -70,8 +70,9 @@ def move(
 ) -> tuple[bool, bool]:
     """Follow one trajectory. Return whether it was accepted, and whether it diverged.
 
-    `root` is that of the residuals divided by their scales. A step out of the positive definite
-    matrices is a plain rejection, unless the momentum has exploded.
+    `root` is that of the residuals divided by their scales. Only a momentum that explodes
+    where the chain stands is a divergence. With few rows, many a trajectory passes too near a
+    singular matrix; that is a plain rejection, since the row moves beside it mix there.
     """
     n = factor.shape[0]
     overlap = gram(frame)
@@ -96,19 +97,22 @@ def move(
             momentum[i, j] = momentum[j, i] = math.sqrt(0.5) * rng.standard_normal()
     log_ratio = first_kinetic = _constrain(momentum, frame, frame_t, unmix)
     log_ratio -= _kick(momentum, 0.5 * step, lower, data, power)
+    diverged = False
     for taken in range(1, steps + 1):
         kinetic = _constrain(momentum, frame, frame_t, unmix)
+        if taken == 1:
+            diverged = not kinetic - first_kinetic < DIVERGENCE
         for i in range(n):
             add_row(position, i, step, momentum, i, n)
         lower = cholesky(position)
         if not lower[-1, -1] > 0.0:
-            return False, not kinetic - first_kinetic < DIVERGENCE
+            return False, diverged
         if taken < steps:
             _kick(momentum, step, lower, data, power)
     log_ratio += _kick(momentum, 0.5 * step, lower, data, power)
     log_ratio -= _constrain(momentum, frame, frame_t, unmix)
     if not accepts(rng, log_ratio):
-        return False, not log_ratio > -DIVERGENCE
+        return False, diverged
     split_lengths(product(frame, lower), factor, np.empty(n))
     return True, False
 
