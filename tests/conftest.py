@@ -3,9 +3,11 @@ import logging
 import os
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 # The matrices here are small, and idle BLAS threads would spin against the other test processes.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+threadpool_limits(1)  # The filters of warnings in pyproject.toml have loaded NumPy already.
 # Graphs and compilers make many objects that stay, which frequent collections would scan in vain.
 gc.set_threshold(100_000)
 # Whichever test happened to compile a kernel first would log one line more.
