@@ -11,6 +11,7 @@ import numpy as np
 from pymc_corrmh.chains.chain import Chain
 from pymc_corrmh.chains.statistics import Statistics
 from pymc_corrmh.model.reader import Point
+from pymc_corrmh.model.variables.points import as_bytes
 from pymc_corrmh.numerics.interrupts import ctrl_c_deferred
 
 # Batches double up to these sizes, so a caller who often changes the point wastes few draws.
@@ -31,7 +32,7 @@ class Ahead:
 
 def next_draw(ahead: Ahead, chain: Chain, rng: np.random.Generator, point: Point) -> Draw:
     """After tuning."""
-    if _as_bytes(point) != ahead.expected:
+    if as_bytes(point) != ahead.expected:
         ahead.waiting, ahead.batch = [], 1
     if not ahead.waiting:
         with ctrl_c_deferred():
@@ -48,9 +49,5 @@ def next_draw(ahead: Ahead, chain: Chain, rng: np.random.Generator, point: Point
         room = MOST_BYTES // sum(np.asarray(x).nbytes for x in point.values())
         ahead.batch = max(1, min(2 * ahead.batch, MOST_DRAWS, room))
     draw = ahead.waiting.pop()
-    ahead.expected = _as_bytes(draw[0])
+    ahead.expected = as_bytes(draw[0])
     return draw
-
-
-def _as_bytes(point: Point) -> dict[str, bytes]:
-    return {name: np.asarray(value).tobytes() for name, value in point.items()}

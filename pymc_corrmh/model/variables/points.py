@@ -14,6 +14,11 @@ SHRINK = 0.1
 TRIES = 5
 
 
+def as_bytes(point: Point) -> dict[str, bytes]:
+    """A copy by which to tell later whether the point has changed."""
+    return {name: np.asarray(value).tobytes() for name, value in point.items()}
+
+
 def term_logps(reader: ModelReader, point: Point) -> dict[Variable, float]:
     """The model's own log density of each term, without compiling anything."""
     evaluate, found = reader.evaluation(point), {}

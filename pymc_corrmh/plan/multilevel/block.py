@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_corrmh.model.reader import Point
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
+from pymc_corrmh.model.variables.points import as_bytes
 from pymc_corrmh.moves.base import Report, Trajectories
 from pymc_corrmh.moves.multilevel import integrator
 from pymc_corrmh.moves.multilevel.arrays import (
@@ -63,7 +64,7 @@ class MultilevelBlock(Block):
         """Those that move by their partial correlations. A subclass must move any others."""
         pairs = [v.count * v.n * (v.n - 1) // 2 for v in self._plain]
         self._partials = tabulated + np.cumsum([0, *pairs])
-        self._last: tuple[list[bytes], Position | None] = [], None
+        self._last: tuple[dict[str, bytes], Position | None] = {}, None
 
     def _first_partial(self, variable: CorrelationVariable | None, which: int) -> int:
         """The first coordinate of one matrix of the variable."""
@@ -114,13 +115,13 @@ class MultilevelBlock(Block):
 
     def __getstate__(self) -> dict[str, Any]:
         """A position holds addresses, which mean nothing in another process."""
-        return vars(self) | {"_last": ([], None)}
+        return vars(self) | {"_last": ({}, None)}
 
     def load(self, point: Point) -> Position:
         # Where no other step has touched the point, the chain stands where it did.
         stored, position = self._last
-        if position is not None and stored == _as_bytes(point):
-            self._last = [], None
+        if position is not None and stored == as_bytes(point):
+            self._last = {}, None
             return position
         read = {variable: variable.read(point) for variable in self._plain}
         partials = [factors_to_partials(factors) for factors, _ in read.values()]
@@ -129,7 +130,7 @@ class MultilevelBlock(Block):
 
     def store(self, position: Position, point: Point) -> None:
         self._write_all(point, position.walker.density.place, position)
-        self._last = _as_bytes(point), position
+        self._last = as_bytes(point), position
 
     def _write_all(self, point: Point, place: Place, position: Position) -> None:
         scales, draws = self._write(point, place, position), place.z.shape[:-1]
@@ -196,7 +197,3 @@ class MultilevelBlock(Block):
                 Outcome(Report(accepted, steps), factors, places.coordinates, trajectories)
             )
         return outcomes
-
-
-def _as_bytes(point: Point) -> list[bytes]:
-    return [np.asarray(value).tobytes() for value in point.values()]
