@@ -25,7 +25,7 @@ from pymc_corrmh.moves.normal import (
     regression,
     sampler,
     scales,
-    steady,
+    steady_weights,
     trajectory,
 )
 from pymc_corrmh.plan.normal.corrected import CorrectedBlock
@@ -236,17 +236,22 @@ def test_the_steady_kernels(monkeypatch, form):
     assert_matches_weighted(chain, draws, likelihood(draws, nu=nu))
 
 
-def test_the_scales_follow_nu_along_their_ridge(monkeypatch):
+def test_the_scales_follow_nu_along_their_ridge():
     """With the rows held, only nu and a common factor move, and their product tells."""
-    monkeypatch.setattr(sampler.InformedSampler, "_is_ample", lambda *arguments: True)
-    still = steady.Series(*np.ones((5, 1, 2)))
-    monkeypatch.setattr(steady, "sweeps", lambda *arguments: (still, 1))
     with pm.Model() as model:
         L, nu = UniformCorrelationCholesky("L", n=3), pm.LogNormal("nu", 0, 1)
         sd = pm.LogNormal("sd", 0, 2, shape=3, initval=np.ones(3))
         pm.MvStudentT("y", nu=nu, mu=0, chol=sd[:, None] * L, observed=Y)
-        graphs = {"sd": sd[0], "sd_nu": nu, "product": pt.log(sd[0]) * pt.log(nu)}
-        chain = run_alone(graphs, 20_000, vars=model.free_RVs, sweeps=1)
+        [block] = CholRowMetropolis(model.free_RVs)._plan.blocks
+    problem, rng = block.load(model.initial_point()).problem, np.random.default_rng(1)
+    [stratum], [tails], sd, nu = problem.strata, problem.tails, np.ones(3), 1.0
+    held, found = (problem.scales.table[0], np.zeros(3), stratum.columns), np.empty((2, 1, 20_000))
+    for i in range(20_000):
+        _, nu = steady_weights.reweigh(
+            rng, np.eye(3), sd, *held, nu, 0.0, tails.table, sampler.HEAVY_OVERRELAXATION
+        )
+        found[:, 0, i] = sd[0], nu
+    chain = {"sd": found[0], "sd_nu": found[1], "product": np.log(found).prod(axis=0)}
     # Three priors of the same log scale make one with a third of the variance.
     logs = np.random.default_rng(0).normal(0, [[2 / np.sqrt(3)], [1]], (2, PROPOSALS))
     draws = {"sd": np.exp(logs[0]), "sd_nu": np.exp(logs[1]), "product": logs.prod(axis=0)}

@@ -71,9 +71,13 @@ def ample(prior="ours", n=14, seed=0):
             chol, _, _ = pm.LKJCholeskyCov("C", n=n, eta=2, sd_dist=pm.Exponential.dist(1.0))
             pm.MvNormal("y", 0, chol=chol, observed=y)
             return model
-        R = UniformCorrelation("R", n=n) if prior == "ours" else lkj_corr_matrix("R", n)
+        R = UniformCorrelation("R", n=n) if "ours" in prior else lkj_corr_matrix("R", n)
         sd = pm.Uniform("sd", 0, 5, shape=n)
-        pm.MvNormal("y", pm.Normal("mu", shape=n), R * pt.outer(sd, sd), observed=y)
+        mu, cov = pm.Normal("mu", shape=n), R * pt.outer(sd, sd)
+        if prior == "ours, for Student-t data":
+            pm.MvStudentT("y", nu=pm.Gamma("nu", 2, 0.1), mu=mu, scale=cov, observed=y)
+        else:
+            pm.MvNormal("y", mu, cov, observed=y)
     return model
 
 
@@ -167,7 +171,7 @@ def test_a_seed_fixes_the_draws_for_any_cores(method):
     assert alone.posterior.equals(shared.posterior) and not alone.posterior.equals(other.posterior)
 
 
-@pytest.mark.parametrize("prior", ["ours", "LKJCorr", "LKJCholeskyCov"])
+@pytest.mark.parametrize("prior", ["ours", "ours, for Student-t data", "LKJCorr", "LKJCholeskyCov"])
 def test_batches_in_threads_give_the_draws_made_one_by_one(monkeypatch, prior):
     options = {"draws": 230, "tune": 50, "chains": 3, "discard_tuned_samples": False}
     monkeypatch.delattr(parallel, "Forked")

@@ -9,8 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_corrmh.moves.base import Report, gain, step_change
-from pymc_corrmh.moves.normal import last_row, leap, mean, regression, scales, steady, trajectory
-from pymc_corrmh.moves.normal.steady_weights import reweigh
+from pymc_corrmh.moves.normal import (
+    last_row,
+    leap,
+    mean,
+    regression,
+    scales,
+    steady,
+    steady_weights,
+    trajectory,
+)
 from pymc_corrmh.moves.normal.strata import Stratum, Summary, draw_weights, scatter_root
 from pymc_corrmh.moves.normal.surrogate import Vectors
 from pymc_corrmh.moves.normal.tails import Tails
@@ -87,11 +95,8 @@ class InformedSampler:
     def warm_up(self, rng: np.random.Generator, problem: Problem) -> None:
         """Compile the kernels that run only after the first sweeps, if they will."""
         state = replace(self.new_state(), sweeps_tuned=ARRIVAL)
-        if self._is_steady(state, problem):
+        if self.is_steady(state, problem):
             self.sample_many(rng, state, False, problem, 1)
-
-    def can_sample_many(self, state: InformedState, problem: Problem) -> bool:
-        return self._is_steady(state, problem) and problem.strata[0].nu is None
 
     def sample(
         self, rng: np.random.Generator, state: InformedState, tuning: bool, problem: Problem
@@ -99,7 +104,7 @@ class InformedSampler:
         """Make one draw."""
         if problem.ranks and _is_degenerate(problem):
             return Report(np.zeros_like(state.sigma), np.full_like(state.sigma, np.nan))
-        if self._is_steady(state, problem):
+        if self.is_steady(state, problem):
             series = self.sample_many(rng, state, tuning, problem, 1)
             return Report(series.accepted, series.sigma)
         _approximate_priors(rng, state, tuning, problem)
@@ -131,7 +136,7 @@ class InformedSampler:
         is_tuned = state.sweeps_tuned >= ARRIVAL and state.kept > 0.5
         return is_tuned and rows >= AMPLE_ROWS * self.n + 10 and sigma.min() >= steady.AMPLE_SIGMA
 
-    def _is_steady(self, state: InformedState, problem: Problem) -> bool:
+    def is_steady(self, state: InformedState, problem: Problem) -> bool:
         """Whether a draw is one sweep on one stratum, with an exact draw of its mean."""
         if not (self.free_scales and self.count == self.sweeps == len(problem.strata) == 1):
             return False
@@ -154,22 +159,20 @@ class InformedSampler:
         problem: Problem,
         count: int,
     ) -> steady.Series:
-        """Make up to `count` steady draws: only one, unless `can_sample_many`."""
+        """Make up to `count` draws of a problem that `is_steady`."""
         gains = gain(np.arange(count) + state.sweeps_tuned) if tuning else np.zeros(count)
         [stratum], free, means = problem.strata, problem.scales, problem.means
-        factor, its_scales, priors = problem.factors[0], free.values[0], free.table[0]
+        arrays = problem.factors[0], free.values[0], free.table[0], means.values, means.table
+        eta, sigma, series = problem.etas[0], state.sigma[0], steady.new_series(count, self.n)
         if stratum.nu is None:
-            summary, overrelaxation = stratum.summary, self.overrelaxation
-        else:
-            overrelaxation, centre = HEAVY_OVERRELAXATION, stratum.mean(means.values)
-            summary = reweigh(
-                rng, stratum, problem.tails, factor, its_scales, priors, centre, overrelaxation
+            data = stratum.summary, stratum.rows
+            made = steady.sweeps(
+                rng, *arrays, *data, eta, sigma, self.overrelaxation, gains, series, 0
             )
-        arrays = factor, its_scales, priors, means.values, means.table
-        eta, sigma = problem.etas[0], state.sigma[0]
-        series, made = steady.sweeps(
-            rng, *arrays, summary, stratum.rows, eta, sigma, overrelaxation, gains
-        )
+        else:
+            made = steady_weights.sweeps(
+                rng, arrays, stratum, problem.tails, eta, sigma, HEAVY_OVERRELAXATION, gains, series
+            )
         state.sweeps_tuned += made * tuning
         return series if made == count else steady.Series(*(x[:made] for x in series))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_corrmh.moves.normal import mean, regression
 from pymc_corrmh.moves.normal.strata import Summary, residual_columns
-from pymc_corrmh.numerics.jit import kernel
+from pymc_corrmh.numerics.jit import inlined, kernel
 from pymc_corrmh.numerics.linalg import gram_root
 
 # Rows whose steps are smaller than this need the help of other moves.
@@ -22,6 +22,15 @@ class Series(NamedTuple):
     means: np.ndarray
     accepted: np.ndarray
     sigma: np.ndarray
+    tails: np.ndarray
+    """The free variable in the nu of Student-t data."""
+
+
+@kernel
+def new_series(count: int, n: int) -> Series:
+    vectors, by_row = np.empty((2, count, n)), np.empty((2, count, n - 1))
+    factors, tails = np.empty((count, n, n)), np.empty(count)
+    return Series(factors, vectors[0], vectors[1], by_row[0], by_row[1], tails)
 
 
 @kernel
@@ -38,20 +47,20 @@ def sweeps(
     sigma: np.ndarray,
     overrelaxation: float,
     gains: np.ndarray,
-) -> tuple[Series, int]:
+    series: Series,
+    first: int,
+) -> int:
     """Move the mean, if `means` has one, and then every row with its scale.
 
-    That is done once for each of `gains`, by which `sigma` is then tuned. Also returns the number
-    of draws made, which is less if a `sigma` has fallen too low to go on.
+    That is done once for each of `gains`, by which `sigma` is then tuned. The draws fill `series`
+    from `first`. Returns their number, which is less if a `sigma` has fallen too low to go on.
     """
     n, count = scales.size, gains.size
     # A literal False would make Numba compile the kernels called here a second time.
     never = count < 0
     centre, centres = means[0] if len(means) else np.zeros(n), summary.centre.reshape(1, n)
     chols, units = np.empty((1, n, n)), np.ones(n)
-    vectors, by_row = np.empty((2, count, n)), np.empty((2, count, n - 1))
-    series = Series(np.empty((count, n, n)), vectors[0], vectors[1], by_row[0], by_row[1])
-    for draw in range(count):
+    for draw in range(first, first + count):
         if len(means):
             for i in range(n):
                 for j in range(n):
@@ -68,8 +77,15 @@ def sweeps(
                 series.factors[draw, i, j] = factor[i, j]
         for i in range(n - 1):
             series.accepted[draw, i], series.sigma[draw, i] = accepted[i], min(sigma[i], 1.0)
-        regression.tune(sigma, accepted, gains[draw])
-        for size in sigma:
-            if size < AMPLE_SIGMA:
-                return series, draw + 1
-    return series, count
+        regression.tune(sigma, accepted, gains[draw - first])
+        if needs_help(sigma):
+            return draw + 1 - first
+    return count
+
+
+@inlined
+def needs_help(sigma: np.ndarray) -> bool:
+    is_small = False
+    for size in sigma:
+        is_small |= size < AMPLE_SIGMA
+    return is_small

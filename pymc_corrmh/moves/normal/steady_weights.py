@@ -1,10 +1,11 @@
-"""What precedes a steady sweep on Student-t data: nu, a multiplier of all scales, the weights."""
+"""Steady sweeps on Student-t data. Each first moves nu, a multiplier of all scales, the weights."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from pymc_corrmh.moves.normal import steady
 from pymc_corrmh.moves.normal.strata import (
     Stratum,
     Summary,
@@ -22,24 +23,25 @@ from pymc_corrmh.numerics.slice_sampling import slice_sampler
 USUAL_NU = 10.0
 
 
-def reweigh(
+def sweeps(
     rng: np.random.Generator,
+    arrays: tuple[np.ndarray, ...],
     stratum: Stratum,
     free_nus: Sequence[Tails],
-    factor: np.ndarray,
-    scales: np.ndarray,
-    scale_priors: np.ndarray,
-    mean: np.ndarray,
+    eta: float,
+    sigma: np.ndarray,
     overrelaxation: float,
-) -> Summary:
-    """Move `scales`, and nu if it is free. Return the data under new weights."""
+    gains: np.ndarray,
+    series: steady.Series,
+) -> int:
+    """As `steady.sweeps`, whose first five `arrays` these are, with new weights for each sweep."""
     assert stratum.nu is not None
     [tails] = free_nus or [Tails(stratum.nu[:1].copy(), np.zeros((0, COLUMNS)), 0.0, ())]
-    given = factor, scales, scale_priors, mean, stratum.columns
     nu = tails.value[0], float(tails.shift), tails.table
-    summary, tails.value[0] = _reweigh(rng, *given, *nu, overrelaxation)
+    made = _sweeps(rng, *arrays, stratum.columns, *nu, eta, sigma, overrelaxation, gains, series)
+    tails.value[0] = series.tails[made - 1]
     tails.share()
-    return summary
+    return made
 
 
 @kernel
@@ -78,7 +80,7 @@ _draw_nu_change = inverse_root_sampler(_log_nu_density)
 
 
 @kernel
-def _reweigh(
+def reweigh(
     rng: np.random.Generator,
     factor: np.ndarray,
     scales: np.ndarray,
@@ -90,7 +92,10 @@ def _reweigh(
     nu_prior: np.ndarray,
     overrelaxation: float,
 ) -> tuple[Summary, float]:
-    """Return the newly weighted data, and `value`: nu - shift, fixed if its prior has no row."""
+    """Move `scales`, and `value`, which is nu - shift, unless its prior has no row.
+
+    Returns the data under new weights, and the new value.
+    """
     (n, rows), nu = columns.shape, value + shift
     standard = np.empty((n, rows))
     for j in range(n):
@@ -111,3 +116,36 @@ def _reweigh(
     for i in range(rows):
         weights[i] = 2.0 * rng.standard_gamma(0.5 * (nu + n)) / (nu + distances[i] / stretch**2)
     return summarise(columns, weights), value
+
+
+@kernel
+def _sweeps(
+    rng: np.random.Generator,
+    factor: np.ndarray,
+    scales: np.ndarray,
+    scale_priors: np.ndarray,
+    means: np.ndarray,
+    mean_priors: np.ndarray,
+    columns: np.ndarray,
+    value: float,
+    shift: float,
+    nu_prior: np.ndarray,
+    eta: float,
+    sigma: np.ndarray,
+    overrelaxation: float,
+    gains: np.ndarray,
+    series: steady.Series,
+) -> int:
+    n, rows = columns.shape
+    mean = means[0] if len(means) else np.zeros(n)
+    for draw in range(gains.size):
+        summary, value = reweigh(
+            rng, factor, scales, scale_priors, mean, columns, value, shift, nu_prior, overrelaxation
+        )
+        series.tails[draw] = value
+        arrays = factor, scales, scale_priors, means, mean_priors
+        gain = gains[draw : draw + 1]
+        steady.sweeps(rng, *arrays, summary, rows, eta, sigma, overrelaxation, gain, series, draw)
+        if steady.needs_help(sigma):
+            return draw + 1
+    return gains.size

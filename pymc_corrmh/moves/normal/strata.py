@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -61,6 +62,12 @@ class Stratum:
         """Whether it is finite, in the units of the scales, and has at most one nu."""
         has_one_nu = self.nu is None or np.all(self.nu == self.nu[:1])
         return bool(has_one_nu and np.all(self.units == 1) and np.isfinite(self.columns).all())
+
+    def with_own_nu(self) -> "Stratum":
+        """A copy for one chain, which can then change nu while others run in threads."""
+        twin = copy(self)
+        twin.nu, twin.is_plain = None if self.nu is None else self.nu.copy(), self.is_plain
+        return twin
 
     def weighted(self, weights: np.ndarray) -> Summary:
         return summarise(self.columns, weights)

@@ -167,7 +167,10 @@ class InformedBlock(Block):
             self._ranks,
         )
         if self._strata:
-            problem = self.given(problem, {term: x(point) for term, x in self._strata.items()})
+            strata = {term: cached(point) for term, cached in self._strata.items()}
+            for term in (term for nu in self.reading.nus for term in nu.terms):
+                strata[term] = [stratum.with_own_nu() for stratum in strata[term]]
+            problem = self.given(problem, strata)
         true = bound(self._likelihood, *arrays)
         if true is not None:
             correction = Correction(true, problem.log_likelihood)
@@ -201,7 +204,7 @@ class InformedBlock(Block):
             free.write(point, stack, codec)
 
     def draws_in_batches(self, state: InformedState, position: Position) -> bool:
-        return self._sampler.can_sample_many(state, position.problem)
+        return self._sampler.is_steady(state, position.problem)
 
     def suits_threads(self, point: Point, tune: int) -> bool:
         state = replace(self.new_state(), sweeps_tuned=tune)
@@ -220,8 +223,12 @@ class InformedBlock(Block):
         count = len(series.factors)
         own = series.scales if self.reading.own_scales else position.own_scales
         values = {variable.value.name: variable.encode(series.factors, own, (count,))}
+        by_stack = {
+            id(problem.scales.values): series.scales,
+            id(problem.means.values): series.means,
+        }
         for free, stack, codec in position.written:
-            drawn = series.scales if stack is problem.scales.values else series.means
+            drawn = by_stack.get(id(stack), series.tails)
             free.write(values, drawn, codec, (count,))
         return values, [
             Outcome(Report(series.accepted, series.sigma), series.factors, series.scales)
