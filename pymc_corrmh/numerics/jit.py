@@ -25,6 +25,14 @@ def inlined(function: Function) -> Function:
     return _cached_if_possible(function, forceinline=True, **_UNCOUNTED)
 
 
+def merged(function: Function) -> Function:
+    """Like `kernel`, for one whose source joins that of its caller, and is compiled with it.
+
+    Numba optimises a kernel again in every caller, so each level of calls adds to the first wait.
+    """
+    return _cached_if_possible(function, inline="always", **_OPTIONS)
+
+
 def inner_kernel(function: Function, over: Callable) -> Function:
     """Like `inlined`, for a closure `over` a kernel. It is cached only as part of its callers."""
     # Cached machine code is linked by name, so each closure needs its own.

@@ -20,6 +20,9 @@ from pymc_corrmh.numerics.jit import kernel
 # What a function that PyTensor has compiled for Numba returns.
 _ONE_VECTOR = types.UniTuple(types.float64[:], 1)
 
+Reference = Any
+"""What `reference` returns."""
+
 Callback = ctypes.CFUNCTYPE(ctypes.c_bool, ctypes.c_void_p, ctypes.c_void_p)
 
 
@@ -54,18 +57,38 @@ def _type_key(x: Any) -> object:
     return (type(x), *map(_type_key, x)) if isinstance(x, tuple) else type(x)
 
 
+@intrinsic
+def reference(typing_context: Any, value: Any) -> tuple:
+    """For use in kernels: a pointer to `value`, valid while this kernel runs and holds that value.
+
+    A kernel that only passes a tuple of many arrays on compiles far sooner if given its pointer.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, given: list) -> Any:
+        slot = cgutils.alloca_once(builder, context.get_data_type(value))
+        context.pack_value(builder, value, given[0], slot)
+        return slot
+
+    return types.CPointer(value)(value), generate
+
+
 def caller(result: Any) -> Callable:
     """For use in kernels: `call(address, arguments)`, which gives (it raised no error, `result`).
 
-    Nothing checks that the tuple of `arguments` has the types that `address_of` was given.
+    A `reference` among the tuple of `arguments` stands for its value. Nothing checks that they have
+    the types that `address_of` was given.
     """
 
     @intrinsic
     def call(typing_context: Any, address: Any, arguments: Any) -> tuple:
         def generate(context: Any, builder: Any, signature: Any, given: list) -> Any:
-            convention, kinds = context.call_conv, tuple(arguments)
+            kinds, values = [*arguments], cgutils.unpack_tuple(builder, given[1])
+            for i, kind in enumerate(arguments):
+                if isinstance(kind, types.CPointer):
+                    kinds[i] = kind.dtype
+                    values[i] = context.unpack_value(builder, kind.dtype, values[i])
+            convention = context.call_conv
             pointer = convention.get_function_type(result, kinds).as_pointer()
-            values = cgutils.unpack_tuple(builder, given[1])
             status, value = convention.call_function(
                 builder, builder.inttoptr(given[0], pointer), result, kinds, values
             )

@@ -18,6 +18,7 @@ from pymc_corrmh.moves.multilevel.integrator import (
     with_new_momentum,
 )
 from pymc_corrmh.numerics.jit import kernel
+from pymc_corrmh.numerics.pointer import reference
 
 
 @kernel
@@ -36,16 +37,16 @@ def draw_batch(
 
     Given a `max_depth`, the no-U-turn rule sets their lengths instead.
     """
-    unused = np.empty(point.position.size)
+    unused, shared = np.empty(point.position.size), reference(target)
     for draw in range(records.shape[0]):
         each = np.zeros((durations.size, STATISTICS))
         for i in range(durations.size):
             point = with_new_momentum(rng, point)
             if max_depth:
-                point = no_u_turn.transition(rng, density, target, point, step, max_depth, each[i])
+                point = no_u_turn.transition(rng, density, shared, point, step, max_depth, each[i])
             else:
                 point = fixed_length.transition(
-                    rng, density, target, point, step, durations[i], each[i]
+                    rng, density, shared, point, step, durations[i], each[i]
                 )
             each[i, ENERGY] = energy(point)
         combine(each, statistics[draw])

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from pymc_corrmh.moves.multilevel.arrays import Target
 from pymc_corrmh.moves.multilevel.integrator import (
     ACCEPTANCE,
     ACCEPTED,
@@ -17,6 +16,7 @@ from pymc_corrmh.moves.multilevel.integrator import (
     integrate,
 )
 from pymc_corrmh.numerics.jit import kernel
+from pymc_corrmh.numerics.pointer import Reference
 
 MOST_STEPS = 200
 # A trajectory that is rejected with an acceptance probability below this is tried again, with steps
@@ -29,7 +29,7 @@ FINER = 3
 def transition(
     rng: np.random.Generator,
     density: int,
-    target: Target,
+    target: Reference,
     start: Point,
     longest_step: float,
     duration: float,

@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import types
 
-from pymc_corrmh.moves.multilevel.arrays import Target
 from pymc_corrmh.numerics.jit import kernel
-from pymc_corrmh.numerics.pointer import caller
+from pymc_corrmh.numerics.pointer import Reference, caller
 
 # A trajectory whose energy grows by more than this has diverged, as in Stan and PyMC.
 DIVERGENCE = 1000.0
@@ -51,8 +50,8 @@ def energy(point: Point) -> float:
 
 
 @kernel
-def integrate(density: int, target: Target, start: Point, step: float, steps: int) -> Point:
-    """The end of a trajectory. `density` is the address of a kernel for `target`."""
+def integrate(density: int, target: Reference, start: Point, step: float, steps: int) -> Point:
+    """The end of a trajectory. `density` is the address of a kernel for the `Target`."""
     position, momentum = start.position.copy(), start.momentum.copy()
     gradient, log_density = start.gradient.copy(), -math.inf
     for taken in range(1, steps + 1):

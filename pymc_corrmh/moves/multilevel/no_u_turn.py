@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 
-from pymc_corrmh.moves.multilevel.arrays import Target
 from pymc_corrmh.moves.multilevel.integrator import (
     ACCEPTANCE,
     ACCEPTED,
@@ -21,13 +20,14 @@ from pymc_corrmh.moves.multilevel.integrator import (
     integrate,
 )
 from pymc_corrmh.numerics.jit import kernel
+from pymc_corrmh.numerics.pointer import Reference
 
 
 @kernel
 def transition(
     rng: np.random.Generator,
     density: int,
-    target: Target,
+    target: Reference,
     start: Point,
     step: float,
     max_depth: int,
@@ -38,6 +38,7 @@ def transition(
     step *= 0.8 + 0.4 * rng.random()
     size, reference = start.position.size, energy(start)
     left = right = chosen = start
+    one = np.int64(1)  # A literal would make Numba compile the integrator a second time.
     momentum_sum, log_weight = start.momentum.copy(), 0.0
     # For the open stretch of 2, 4, 8, ... steps: its first momentum, and the sum of earlier ones.
     firsts, sums_before = np.empty((max_depth, size)), np.empty((max_depth, size))
@@ -46,7 +47,7 @@ def transition(
         point = candidate = right if forwards else left
         log_new_weight, is_valid = -math.inf, True
         for taken in range(2**depth):
-            point = integrate(density, target, point, step if forwards else -step, 1)
+            point = integrate(density, target, point, step if forwards else -step, one)
             gain = reference - energy(point)
             statistics[STEPS] += 1.0
             if not gain > -DIVERGENCE:
