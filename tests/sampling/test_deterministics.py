@@ -21,6 +21,10 @@ def selected(m):
     return x[x > 0].mean() if (x > 0).any() else np.nan
 
 
+def added(m, places):
+    return m * X + np.bincount(places, m + X[:3], len(X))
+
+
 # Each is a graph of the scalar m, and the right answer in NumPy.
 CASES = {
     "far_logit": (
@@ -42,6 +46,8 @@ CASES = {
         lambda m: pt.as_tensor(X)[: (m > X).sum()].sum(),
         lambda m: X[: (m > X).sum()].sum(),
     ),
+    "added_to_some": (lambda m: (m * X)[1::2].inc(m + X[:3]), lambda m: added(m, [1, 3, 5])),
+    "added_twice": (lambda m: (m * X)[[1, 1, 5]].inc(m + X[:3]), lambda m: added(m, [1, 1, 5])),
     "sometimes_invalid": (
         lambda m: pm.logp(pm.Normal.dist(0, m), 1.0),
         lambda m: stats.norm(0, m).logpdf(1.0) if m > 0 else -np.inf,

@@ -11,6 +11,7 @@ import scipy.linalg
 import scipy.special
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import Op
 from pytensor.scalar import basic as scalar
@@ -21,6 +22,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Dot
 from pytensor.tensor.pad import Pad
 from pytensor.tensor.shape import Shape
+from pytensor.tensor.subtensor import IncSubtensor
 
 from pymc_corrmh._compat import INCREMENTS, SolveTriangular
 from pymc_corrmh.transforms.ops import Placeholder
@@ -146,6 +148,8 @@ def _blockwise(node: Apply, operands: list) -> list[np.ndarray]:
     core, batch_ndim = node.op.core_op, node.op.batch_ndim(node)
     if isinstance(core, Dot):
         return [np.matmul(*operands)]
+    if isinstance(core, ViewOp):
+        return operands
     batch = np.broadcast_shapes(*(x.shape[:batch_ndim] for x in operands))
     if isinstance(core, SolveTriangular) and core.b_ndim == 1:
         matrix, vectors = operands
@@ -164,10 +168,12 @@ def _blockwise(node: Apply, operands: list) -> list[np.ndarray]:
         ).tolist()
         return [np.pad(x, widths, constant_values=fill.item())]
     core_node = _core_node(core, *((x.dtype, x.type.shape[batch_ndim:]) for x in node.inputs))
-    data = 2 if isinstance(core, INCREMENTS) and core.set_instead_of_inc else 0
+    # With advanced indices an entry may be incremented twice.
+    is_set = isinstance(core, INCREMENTS) and core.set_instead_of_inc
+    data = 2 if is_set or isinstance(core, IncSubtensor) else 0
     has_shared_indices = all(np.prod(x.shape[:batch_ndim]) == 1 for x in operands[data:])
     if data and has_shared_indices and all(x.dtype == np.float64 for x in operands[:data]):
-        return [_set_in_all(core_node, operands, batch)]
+        return [_change_in_all(core_node, operands, batch)]
     operands = [np.broadcast_to(x, batch + x.shape[batch_ndim:]) for x in operands]
     results = [run(core_node, [x[(*at, ...)] for x in operands]) for at in np.ndindex(batch)]
     if not results:
@@ -176,14 +182,17 @@ def _blockwise(node: Apply, operands: list) -> list[np.ndarray]:
     return [np.reshape(parts, batch + np.shape(parts[0])) for parts in zip(*results, strict=True)]
 
 
-def _set_in_all(node: Apply, operands: list, batch: tuple[int, ...]) -> np.ndarray:
-    """Set the same entries in each member of a batch: find once where each entry comes from."""
+def _change_in_all(node: Apply, operands: list, batch: tuple[int, ...]) -> np.ndarray:
+    """Set or increment the same entries in each member of a batch: find their origins once."""
     base, new, *indices = (x[(0,) * len(batch) + (...,)] for x in operands)
     places = np.arange(base.size + new.size, dtype=np.float64)
     given = places[: base.size].reshape(base.shape), places[base.size :].reshape(new.shape)
-    [origins] = run(node, [*given, *indices])
     parts = [
         np.broadcast_to(x, batch + y.shape).reshape(*batch, y.size)
         for x, y in zip(operands, given, strict=False)
     ]
-    return np.concatenate(parts, axis=-1).take(origins.astype(np.intp), axis=-1)
+    if not (sets := node.op.set_instead_of_inc):
+        given[0][...], parts[0] = 0.0, np.zeros_like(parts[0])
+    [origins] = run(node, [*given, *indices])
+    taken = np.concatenate(parts, axis=-1).take(origins.astype(np.intp), axis=-1)
+    return taken if sets else operands[0] + taken
