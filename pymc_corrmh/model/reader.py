@@ -23,6 +23,10 @@ Point = dict[str, np.ndarray]
 Built = TypeVar("Built")
 
 
+class ReadsValueVariable(ValueError):
+    """No move can then set the variable without its transform."""
+
+
 class ModelReader:
     """Answers what depends on what. A term is a random variable or a Potential."""
 
@@ -179,7 +183,7 @@ class ModelReader:
         found = [*logps, *replace_rvs_by_values([*potentials, *graphs], **maps)]
         for rv in given:
             if model.rvs_to_values[rv] in sources(found):
-                raise ValueError(
+                raise ReadsValueVariable(
                     f"A term of the model reads the value variable of {rv.name!r}. "
                     f"Write it in terms of {rv.name!r} itself."
                 )

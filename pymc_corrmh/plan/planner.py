@@ -274,6 +274,8 @@ class _Planner:
             account = f"independent moves for {name}{unused}, because {obstacle}"
         kind = RowWalkBlock if variable.region else GeneralBlock
         block = kind(self.reader, variable, proposal, sigma, sweeps)
+        if self.check is not None:
+            _ = block.target  # An error here is the model's, and no mismatch.
         try:
             with failure_as_obstacle():
                 is_right = self.check is None or self.check.passes(block)

@@ -14,7 +14,7 @@ from pymc_corrmh import _compat
 from pymc_corrmh.chains import compiling, support
 from pymc_corrmh.chains.chain import warm_up
 from pymc_corrmh.model.covariance.hints import matrix_and_factor_confused
-from pymc_corrmh.model.reader import ModelReader, Point
+from pymc_corrmh.model.reader import ModelReader, Point, ReadsValueVariable
 from pymc_corrmh.model.variables.correlation import UnreadableTransform, is_correlation
 from pymc_corrmh.plan.block import Options
 from pymc_corrmh.plan.check import SelfCheck
@@ -127,6 +127,8 @@ def _plan(
         plan = make_plan(reader, rvs, None, options, check)
     except UnreadableTransform:
         return "a correlation variable has a transform of its own"
+    except ReadsValueVariable:
+        return "a term reads the value variable of a correlation variable"
     for variable in () if check else plan.matrices:
         if hint := matrix_and_factor_confused(reader, variable):
             logger.warning("pymc_corrmh.sample: %s", hint)

@@ -11,7 +11,7 @@ import xarray as xr
 from chains import PYMC_6
 from test_sample import plain, sample, unrecognised, with_a_curve, with_a_label
 
-from pymc_corrmh import _compat
+from pymc_corrmh import CholRowMetropolis, UniformCorrelation, _compat
 from pymc_corrmh.sampling import results
 
 DATES = pd.date_range("2020", periods=3)
@@ -48,6 +48,18 @@ def test_nutpie_gets_the_calls_that_it_can_serve(calls, coords, options, sampler
         unrecognised()
         sample(**options)
     assert [call["nuts_sampler"] for call in calls] == [sampler]
+
+
+@pytest.mark.parametrize("is_smooth", [True, False])
+def test_a_term_may_read_the_value_variable_of_a_matrix(calls, caplog, is_smooth):
+    with pm.Model() as model:
+        pm.Potential("tilt", -(model.rvs_to_values[UniformCorrelation("R", n=3)] ** 2).sum())
+        (pm.Normal if is_smooth else pm.Poisson)("x", 1.0)
+        sample()
+        with pytest.raises(ValueError, match="reads the value variable of 'R'"):
+            CholRowMetropolis()
+    assert len(calls) == 1 and "step" not in calls[0]
+    assert "please report" not in caplog.text
 
 
 def test_a_random_deterministic_or_an_old_nutpie_leave_the_model_to_pymc(calls, monkeypatch):

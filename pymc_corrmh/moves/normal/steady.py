@@ -26,11 +26,9 @@ class Series(NamedTuple):
     """The free variable in the nu of Student-t data."""
 
 
-@kernel
 def new_series(count: int, n: int) -> Series:
-    vectors, by_row = np.empty((2, count, n)), np.empty((2, count, n - 1))
-    factors, tails = np.empty((count, n, n)), np.empty(count)
-    return Series(factors, vectors[0], vectors[1], by_row[0], by_row[1], tails)
+    shapes = (n, n), (n,), (n,), (n - 1,), (n - 1,), ()
+    return Series._make(np.empty((count, *shape)) for shape in shapes)
 
 
 @kernel

@@ -1,13 +1,14 @@
 """Move a correlation variable against whatever depends on it."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_corrmh.model.reader import ModelReader, Point
+from pymc_corrmh.model.reader import ModelReader, Point, PointFunction
 from pymc_corrmh.model.variables.correlation import CorrelationVariable, is_correlation
 from pymc_corrmh.moves.general import perturb, scale_walk
 from pymc_corrmh.moves.general.sampler import GeneralSampler, GeneralState, warm_up_learning
@@ -54,13 +55,18 @@ class GeneralBlock(Block):
             terms = [term for term in reader.logps if term is not variable.rv]
         self.has_likelihood = bool(terms)
         self.latent = [reader.model.rvs_to_values[rv].name for rv in _latent(reader, variable)]
-        factors = pt.tensor("factors", dtype="float64", shape=(count, n, n))
-        scales = pt.tensor("scales", dtype="float64", shape=(count, n))
-        extra = variable.own_terms(scales)
-        self._log_density = None
-        if terms or extra:
-            given = {variable.rv: variable.natural_value(factors, scales)}
-            self._log_density = reader.log_density(terms, [factors, scales], given, extra)
+        self._reader, self._terms = reader, terms
+
+    @cached_property
+    def target(self) -> PointFunction | None:
+        """Of the factors and scales. It is made on first use, which may never come in `sample`."""
+        variable = self.variable
+        factors = pt.tensor("factors", dtype="float64", shape=(variable.count, *[variable.n] * 2))
+        scales = pt.tensor("scales", dtype="float64", shape=(variable.count, variable.n))
+        if not (extra := variable.own_terms(scales)) and not self._terms:
+            return None
+        given = {variable.rv: variable.natural_value(factors, scales)}
+        return self._reader.log_density(self._terms, [factors, scales], given, extra)
 
     def new_state(self) -> GeneralState:
         return self._sampler.new_state()
@@ -72,7 +78,7 @@ class GeneralBlock(Block):
 
     def load(self, point: Point) -> Position:
         factors, scales = self.variable.read(point)
-        log_density = self._log_density.bind(point, factors, scales) if self._log_density else float
+        log_density = self.target.bind(point, factors, scales) if self.target else float
         unmoved = point[self.variable.value.name], self.variable.encode(factors, scales)
         return Position(factors, scales, self.variable.etas(point), log_density, *unmoved)
 
