@@ -60,6 +60,7 @@ def test_a_seed_fixes_the_draws_whatever_ran_before_and_however_many_cores(propo
 @pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
 @pytest.mark.compiled
 def test_start_methods(method):
+    """With an empty cache, new processes load the kernels that this one has compiled."""
     with usual_model():
         R = UniformCorrelation("R", n=3)
         pm.Potential("tilt", R[1, 0])

@@ -6,11 +6,17 @@ from typing import Any, TypeVar
 import numba
 
 from pymc_corrmh.numerics.fingerprint import fingerprint
+from pymc_corrmh.numerics.linking import SelfContainedCompiler
 
 Function = TypeVar("Function", bound=Callable)
 
 # Reordered sums let loops vectorise. NaN and infinity keep their meaning: rejections rely on it.
-_OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "nogil": True}
+_OPTIONS = {
+    "fastmath": {"reassoc", "contract"},
+    "error_model": "numpy",
+    "nogil": True,
+    "pipeline_class": SelfContainedCompiler,
+}
 # Atomic reference counts on array arguments would take half the time of an inner loop.
 _UNCOUNTED = {**_OPTIONS, "_nrt": False}
 

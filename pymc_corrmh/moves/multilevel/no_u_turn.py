@@ -38,7 +38,7 @@ def transition(
     step *= 0.8 + 0.4 * rng.random()
     size, reference = start.position.size, energy(start)
     left = right = chosen = start
-    one = np.int64(1)  # A literal would make Numba compile the integrator a second time.
+    one = min(max_depth, 1)  # A literal would make Numba compile the integrator a second time.
     momentum_sum, log_weight = start.momentum.copy(), 0.0
     # For the open stretch of 2, 4, 8, ... steps: its first momentum, and the sum of earlier ones.
     firsts, sums_before = np.empty((max_depth, size)), np.empty((max_depth, size))

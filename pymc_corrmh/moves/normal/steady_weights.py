@@ -25,7 +25,7 @@ USUAL_NU = 10.0
 
 def sweeps(
     rng: np.random.Generator,
-    arrays: tuple[np.ndarray, ...],
+    arrays: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     stratum: Stratum,
     free_nus: Sequence[Tails],
     eta: float,
