@@ -42,7 +42,8 @@ def main():
             "alone": partial(run, nuts_sampler="pymc"),
         }
         ours, alone = middle_scores(runs, most_seeds=3 if case in QUICK else 1).values()
-        ratio = f"{ours.rate / alone.rate:.2g}" if alone.bulk > 20 else ""
+        two_digits = float(f"{ours.rate / alone.rate:.2g}")
+        ratio = f"{two_digits:g}" if alone.bulk > 20 else ""
         cells = [f"{x.bulk:.0f} | {x.tail:.0f} | {x.seconds:.1f}" for x in (ours, alone)]
         print(f"| {case} | {ratio} | {' | '.join(cells)} |", flush=True)
 
