@@ -89,6 +89,12 @@ def invert_lower(lower: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def inverse_from_factor(lower: np.ndarray) -> np.ndarray:
+    """inv(lower @ lower.T)."""
+    return gram(transposed(invert_lower(lower)))
+
+
+@kernel
 def cholesky(matrix: np.ndarray) -> np.ndarray:
     """The lower factor. Its last entry is NaN unless `matrix` is positive definite."""
     n = matrix.shape[0]

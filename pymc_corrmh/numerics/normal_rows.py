@@ -20,6 +20,7 @@ from pymc_corrmh.numerics.linalg import (
     cholesky,
     dot,
     gram,
+    inverse_from_factor,
     invert_lower,
     product,
     transposed,
@@ -115,7 +116,7 @@ def draw_cells(
     for run in range(len(runs)):
         if run == 0 or runs[run, 0] != runs[run - 1, 0]:
             matrix = matrices[runs[run, 0]]
-            precision = gram(transposed(invert_lower(matrix if are_factors else cholesky(matrix))))
+            precision = inverse_from_factor(matrix if are_factors else cholesky(matrix))
         places, root = _conditional_root(precision, patterns[run])
         white, excess = np.empty(len(places)), np.empty(len(places))
         for i in range(runs[run, 1], runs[run, 2]):

@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_corrmh.constraints.centre import log_det_curvature
 from pymc_corrmh.moves.constrained.trajectory import Posterior, log_density
-from pymc_corrmh.numerics.linalg import cholesky, gram, invert_lower, solve_lower, transposed
+from pymc_corrmh.numerics.linalg import cholesky, inverse_from_factor, solve_lower
 from pymc_corrmh.numerics.priors import log_prior_slope
 
 MOST_SCORING_STEPS = 40
@@ -16,10 +16,6 @@ def as_matrix(posterior: Posterior, x: np.ndarray) -> np.ndarray:
     matrix, i, j = posterior.template.copy(), posterior.i, posterior.j
     matrix[i, j] = matrix[j, i] = x[: i.size]
     return matrix
-
-
-def inverse_from_factor(factor: np.ndarray) -> np.ndarray:
-    return gram(transposed(invert_lower(factor)))
 
 
 def mass_root(posterior: Posterior, x: np.ndarray, extra: np.ndarray | float = 0.0) -> np.ndarray:

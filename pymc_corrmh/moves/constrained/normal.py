@@ -11,7 +11,7 @@ from pymc_corrmh.constraints.rows import sweep
 from pymc_corrmh.moves.base import step_change
 from pymc_corrmh.moves.constrained import metric
 from pymc_corrmh.moves.constrained.trajectory import Posterior, follow, log_density
-from pymc_corrmh.numerics.linalg import cholesky, rank
+from pymc_corrmh.numerics.linalg import cholesky, inverse_from_factor, rank
 from pymc_corrmh.numerics.priors import COLUMNS, LOWER, UPPER
 
 # The mass matrix is dense, so beyond this many coordinates only the rows move.
@@ -138,4 +138,4 @@ def _renew(state: TrajectoryState, posterior: Posterior, x: np.ndarray, weight: 
     if is_first or state.sweeps_tuned in RENEWALS:
         root = metric.mass_root(posterior, state.typical)
         if root[-1, -1] > 0.0:
-            state.mass_root, state.covariance = root, metric.inverse_from_factor(root)
+            state.mass_root, state.covariance = root, inverse_from_factor(root)

@@ -7,7 +7,15 @@ from pymc_corrmh.moves.probit import latents as column
 from pymc_corrmh.moves.probit import matrix
 from pymc_corrmh.moves.probit.sampler import ROW_OVERRELAXATION
 from pymc_corrmh.numerics.jit import kernel
-from pymc_corrmh.numerics.linalg import add_row, cholesky, dot, gram, product, solve_lower
+from pymc_corrmh.numerics.linalg import (
+    add_row,
+    cholesky,
+    dot,
+    gram,
+    inverse_from_factor,
+    product,
+    solve_lower,
+)
 from pymc_corrmh.numerics.probit import ghk
 from pymc_corrmh.numerics.probit.special import clip, log
 from pymc_corrmh.numerics.probit.truncated import FAR
@@ -32,7 +40,7 @@ def move_latents(
     """
     latents, (n, rows) = _latents(table, shares, order)[0], shares.shape
     R, scatter, work = gram(table.factor), gram(latents), column.new_workspace(rows)
-    precision = matrix.precision_of(table.factor)
+    precision = inverse_from_factor(table.factor)
     for _ in range(sweeps):
         for j in range(n):
             _update_column(rng, j, latents, table, precision, work)

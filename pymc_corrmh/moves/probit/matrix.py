@@ -18,11 +18,9 @@ from pymc_corrmh.numerics.linalg import (
     add_row,
     cholesky,
     dot,
-    gram,
     gram_root,
-    invert_lower,
+    inverse_from_factor,
     split_lengths,
-    transposed,
 )
 from pymc_corrmh.numerics.probit.triangular import solve, solve_transposed
 from pymc_corrmh.numerics.sphere import accepts
@@ -30,11 +28,6 @@ from pymc_corrmh.numerics.sphere import accepts
 SCORING_STEPS = 2
 # The rows of the vectors that `update_row` works with.
 OLD, NEW, CROSS, R_B, S_B, RADIAL, STEP, CENTRE, START, END = range(10)
-
-
-@kernel
-def precision_of(factor: np.ndarray) -> np.ndarray:
-    return gram(transposed(invert_lower(factor)))
 
 
 @kernel
@@ -62,7 +55,7 @@ def update_constrained_row(
     constrained.move_row(rng, moved, region, j, eta, root, rows)
     factor = cholesky(moved)
     if factor[-1, -1] > 0.0:  # Only rounding can make it otherwise.
-        inverse = precision_of(factor)
+        inverse = inverse_from_factor(factor)
         for a in range(n):
             for b in range(n):
                 matrix[a, b], precision[a, b] = moved[a, b], inverse[a, b]

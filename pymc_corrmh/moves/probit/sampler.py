@@ -11,7 +11,7 @@ from pymc_corrmh.moves.probit import latents, matrix
 from pymc_corrmh.moves.probit.graph_prior import GraphPrior
 from pymc_corrmh.moves.probit.linear import ProbitArrays, ProbitDesign, update_group
 from pymc_corrmh.numerics.jit import kernel
-from pymc_corrmh.numerics.linalg import add_row, cholesky, dot, gram, gram_root
+from pymc_corrmh.numerics.linalg import add_row, cholesky, dot, gram, gram_root, inverse_from_factor
 
 # The autocorrelation of a row's update is about minus this.
 ROW_OVERRELAXATION = 0.75
@@ -137,7 +137,7 @@ def _sample(
     for draw in range(count):
         for sweep in range(sweeps):
             is_last = sweep == sweeps - 1
-            R, precision, scatter = gram(factor), matrix.precision_of(factor), gram(residuals)
+            R, precision, scatter = gram(factor), inverse_from_factor(factor), gram(residuals)
             if region is not None:
                 undo_rounding(R, region)
             # A product of two columns is reflected with each, so the matrix must move in between.
