@@ -81,7 +81,6 @@ class CholRowMetropolis(_compat.ChainStep):
     name = "chol_row_metropolis"
     _state_class = CholRowMetropolisState
     _in_sample = False
-    _has_steady_data = True
 
     def __new__(cls, vars: Any = None, *args: Any, **kwargs: Any) -> "CholRowMetropolis":
         # Always one step, and our own errors for `vars`, whatever PyMC would make of them.
@@ -175,7 +174,6 @@ class CholRowMetropolis(_compat.ChainStep):
         if not start or any(value.name not in start for value in model.value_vars):
             start = (fixed_start(model, {}) or model.initial_point(random_seed=0)) | (start or {})
         reader = ModelReader(model, start, self._compile_kwargs)
-        reader.reduces_rows = self._has_steady_data
         named = self._named and reader.own(self._named)
         return make_plan(reader, reader.own(self._matrices), named, self._options, check)
 
@@ -253,7 +251,8 @@ class CholRowMetropolis(_compat.ChainStep):
         # A point without the outer model's variables comes from sampling the submodel alone.
         whole = self._whole if len(point) >= len(self._plan.reader.start) else self._model
         if whole is not self._whole or self._is_stale(in_place_too=False):
-            self._has_steady_data &= whole is not self._whole
+            if whole is self._whole:  # Data that change within a chain may do so at every draw.
+                self._options = self._options._replace(reduces_rows=False)
             self._plan_again(whole, point, check=whole is not self._whole)
             old, self._ahead = self._chain, Ahead()
             self._chain = Chain(self._plan, self._adapt, self._draws, self._in_sample)

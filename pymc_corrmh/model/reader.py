@@ -36,8 +36,6 @@ class ModelReader:
         self.rvs = set(self.model.basic_RVs)
         self.caches: list[Cached] = []
         self.interprets = False
-        self.reduces_rows = True
-        """Whether general moves may hold statistics of the data, and so need planning anew."""
 
     def own(self, rvs: Sequence[Variable]) -> list[Variable]:
         """The reader's free variables for those of the user's model."""

@@ -27,6 +27,8 @@ class Options(NamedTuple):
     target_accept: float | None = None
     max_treedepth: int | None = None
     """The caller's options of NUTS, for a block that replaces it."""
+    reduces_rows: bool = True
+    """Whether general moves may hold statistics of the data, so that new data need a new plan."""
 
 
 class Outcome(NamedTuple):

@@ -15,7 +15,7 @@ from pymc_corrmh.model.variables.correlation import CorrelationVariable, is_corr
 from pymc_corrmh.moves.general import perturb, scale_walk
 from pymc_corrmh.moves.general.sampler import GeneralSampler, GeneralState, warm_up_learning
 from pymc_corrmh.moves.general.target import RowTarget
-from pymc_corrmh.plan.block import Drawback, Outcome, StepwiseBlock
+from pymc_corrmh.plan.block import Drawback, Options, Outcome, StepwiseBlock
 
 # By default a draw makes about this many row proposals, to outweigh the cost of recording it.
 PROPOSALS_PER_DRAW = 64
@@ -39,18 +39,16 @@ class GeneralBlock(StepwiseBlock):
         self,
         reader: ModelReader,
         variable: CorrelationVariable,
-        proposal: str,
-        sigma: np.ndarray | None,
-        sweeps: int | None,
+        options: Options,
         every_term: bool = False,
     ) -> None:
         self.variable, self.matrices, self.rvs = variable, [variable], [variable.rv]
         count, n = variable.count, variable.n
-        sigma = perturb.starting_sigma(n) if sigma is None else sigma
-        if sweeps is None:
+        sigma = perturb.starting_sigma(n) if options.sigma is None else options.sigma
+        if (sweeps := options.sweeps) is None:
             sweeps = int(np.clip(PROPOSALS_PER_DRAW // max(count * (n - 1), 1), 1, MOST_SWEEPS))
         sigma = np.broadcast_to(sigma, (*variable.batch, n - 1)).reshape(count, n - 1).copy()
-        self._sampler = GeneralSampler(proposal, sweeps, sigma)
+        self._sampler = GeneralSampler(options.proposal, sweeps, sigma)
 
         terms = reader.terms_reading(variable.rv)
         if every_term:
@@ -58,7 +56,7 @@ class GeneralBlock(StepwiseBlock):
         self.has_likelihood = bool(terms)
         self.latent = [reader.model.rvs_to_values[rv].name for rv in _latent(reader, variable)]
         self._reader, self._terms = reader, terms
-        self.holds_data = reader.reduces_rows and not every_term
+        self.holds_data = options.reduces_rows and not every_term
         self.holds_data &= any(is_normal_data(reader.model, term) for term in terms)
 
     @cached_property

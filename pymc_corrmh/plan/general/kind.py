@@ -49,7 +49,7 @@ def _general_block(draft: Draft, variable: CorrelationVariable, every_term: bool
     options, name, obstacle = draft.options, variable.name, draft.obstacles.get(variable)
     proposal = "independent" if variable.n == 1 else options.proposal
     make = RowWalkBlock if variable.region else GeneralBlock
-    block = make(draft.reader, variable, proposal, options.sigma, options.sweeps, every_term)
+    block = make(draft.reader, variable, options._replace(proposal=proposal), every_term)
     if variable.n == 1:
         block.account = f"{name} is 1 by 1"
         return block

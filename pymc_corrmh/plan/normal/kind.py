@@ -31,7 +31,7 @@ def informed(draft: Draft, variable: CorrelationVariable) -> list[Block]:
     block: Block = exact
     remarks = ""
     if not reading.exact:
-        walk = GeneralBlock(reader, variable, "auto", options.sigma, None)
+        walk = GeneralBlock(reader, variable, options._replace(proposal="auto", sweeps=None))
         block = CorrectedBlock(reader, exact, walk)
         block.obstacle = str(reading.unread or "its likelihood is only close to a normal one")
         remarks = f", corrected by the model's logp because {block.obstacle}"
