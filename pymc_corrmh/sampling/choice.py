@@ -8,6 +8,10 @@ from pymc_corrmh import released
 from pymc_corrmh.model.graph.obstacles import term_name
 from pymc_corrmh.plan.planner import Plan
 from pymc_corrmh.sampling.hand_over import pymc_steps, whole_model_sampler
+from pymc_corrmh.sampling.reduced import reductions_for
+
+# Up to this n, nutpie on sufficient statistics is faster than our moves in PyMC's loop.
+LARGEST_REDUCED = 50
 
 
 class Choice(NamedTuple):
@@ -43,10 +47,18 @@ def choose(plan: Plan | str, arguments: dict[str, Any]) -> Choice:
     if drawbacks:
         return Choice(sampler, drawbacks[0].reason, every)
     may_share = arguments.get("nuts_sampler", "pymc") == "pymc"
-    if may_share and any(block.gains_beside_nuts(sampler) for block in plan.blocks):
+    gains = may_share and any(block.gains_beside_nuts(sampler) for block in plan.blocks)
+    if gains and not (sampler == "nutpie" and _is_small_once_reduced(plan, arguments)):
         why = f"{beside}, because our moves gain most at this size, but {_first_left_out(plan)}"
         return Choice(None, why, needed)
     return Choice(sampler, _first_left_out(plan), every)
+
+
+def _is_small_once_reduced(plan: Plan, arguments: dict[str, Any]) -> bool:
+    """Whether NUTS would get all the data as sufficient statistics, and no very large matrix."""
+    if any(variable.n > LARGEST_REDUCED for variable in plan.matrices):
+        return False
+    return 0 < len(reductions_for(arguments, True)) == len(arguments["model"].observed_RVs)
 
 
 def _first_left_out(plan: Plan) -> str:

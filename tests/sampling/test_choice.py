@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from edges import correlated_rows
 from larger import lkj_chol, model_of
 from plans import kinds, proved_plan
 
@@ -117,3 +118,15 @@ def test_a_probit_table_with_effects_that_are_not_normal_goes_to_nuts():
         lambda: probit_with(pm.Laplace("z", 0, 1, shape=(6, 2)) * pm.Gamma("s", 2, 2))
     )
     assert choice.whole_model_to == "nutpie" and "cannot take z" in choice.reason
+
+
+@pytest.mark.parametrize(
+    ("n", "rows", "sampler"), [(20, 200, "nutpie"), (20, 40, None), (51, 200, None)]
+)
+def test_a_large_matrix_stays_ours_beside_nuts_unless_its_rows_reduce(n, rows, sampler):
+    def non_centred_mean():
+        mu = pm.Normal("z", shape=n) * pm.HalfNormal("spread")
+        pm.MvNormal("y", mu, chol=lkj_chol(n), observed=correlated_rows(rows, n))
+
+    choice = choice_for(non_centred_mean)
+    assert choice.whole_model_to == sampler and "no fast move takes z" in choice.reason
