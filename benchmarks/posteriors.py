@@ -121,7 +121,7 @@ def warm(case):
 def draw(ratios):
     table = pd.DataFrame(ratios).T[["step", "sample()"]].sort_values("sample()")
     table.columns = ["pm.sample(step=CholRowMetropolis(model.free_RVs))", "pymc_corrmh.sample()"]
-    axes = table.plot.bar(logy=True, rot=45, width=0.8, figsize=(18, 4), ylim=(0.3, 1000))
+    axes = table.plot.bar(logy=True, rot=45, width=0.8, figsize=(22, 4), ylim=(0.3, 1000))
     for bars in axes.containers:
         axes.bar_label(bars, fmt=lambda r: "" if not r > 0 else f"{r:.{int(r < 10)}f}", size=7)
     axes.axhline(1, color="black", linewidth=1)
