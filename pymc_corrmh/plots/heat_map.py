@@ -60,8 +60,10 @@ def plot_correlations(
             mean, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest"
         ),
     }
-    for label, image in images.items():
-        axes.figure.colorbar(image, ax=axes, label=label, shrink=0.75, pad=0.03)
+    # Only a constrained layout makes room for the inner bar's label by itself.
+    pads = 0.03 if axes.figure.get_constrained_layout() else 0.11, 0.03
+    for (label, image), pad in zip(images.items(), pads, strict=True):
+        axes.figure.colorbar(image, ax=axes, label=label, shrink=0.75, pad=pad)
         if n <= MOST_ROWS_WITH_NUMBERS:
             _write_numbers(axes, image)
 

@@ -126,7 +126,8 @@ def test_a_probit_table_with_effects_that_are_not_normal_goes_to_nuts():
 def test_a_large_matrix_stays_ours_beside_nuts_unless_its_rows_reduce(n, rows, sampler):
     def non_centred_mean():
         mu = pm.Normal("z", shape=n) * pm.HalfNormal("spread")
-        pm.MvNormal("y", mu, chol=lkj_chol(n), observed=correlated_rows(rows, n))
+        L = UniformCorrelationCholesky("L", n=n)
+        pm.MvNormal("y", mu, chol=L, observed=correlated_rows(rows, n))
 
     choice = choice_for(non_centred_mean)
     assert choice.whole_model_to == sampler and "no fast move takes z" in choice.reason
