@@ -114,7 +114,9 @@ def as_posterior(model, draws):
 def check(idata, model, is_ours=None):
     """Hold a fit to the model's gradient. A wrong one of ours stops the benchmark."""
     report = verify(idata, model)
-    is_ours = "corrmh_version" in idata.sample_stats if is_ours is None else is_ours
+    if is_ours is None:  # The attribute also marks a model that `sample` handed over.
+        has_attribute = "pymc_corrmh_version" in idata.posterior.attrs
+        is_ours = has_attribute or "corrmh_version" in idata.sample_stats
     if is_ours and report.verdict == "failed":
         raise RuntimeError(f"A timed fit is wrong.\n{report}")
     if not report:
