@@ -6,6 +6,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba import types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
@@ -14,6 +15,7 @@ from typing_extensions import override
 from pymc_corrmh.numerics.cache import KernelCache
 from pymc_corrmh.numerics.interrupts import ctrl_c_kept
 from pymc_corrmh.numerics.linking import PartCompiler, entry_for
+from pymc_corrmh.numerics.rng_argument import RNG_TYPE
 
 Function = TypeVar("Function", bound=Callable)
 
@@ -85,6 +87,11 @@ class Kernel(CPUDispatcher):
     @override
     def _numba_type_(self) -> types.Dispatcher:
         return self.part._numba_type_
+
+    @override
+    def typeof_pyval(self, value: Any) -> types.Type:
+        """Numba asks this in every call that passes a generator."""
+        return RNG_TYPE if type(value) is np.random.Generator else super().typeof_pyval(value)
 
     @override
     def compile(self, signature: tuple) -> Any:

@@ -19,6 +19,7 @@ from numba.core.environment import Environment
 from typing_extensions import override
 
 from pymc_corrmh.numerics.borrowing import BorrowingCounter
+from pymc_corrmh.numerics.rng_argument import reading_capsules
 
 
 class _PartLibrary(JITCodeLibrary):
@@ -116,7 +117,8 @@ def entry_for(part: Any) -> Any:
     library.enable_object_caching()
     library.add_linking_library(part.library)
     with context.push_code_library(library):
-        context.create_cpython_wrapper(library, description, environment, None, release_gil=True)
+        wrap = reading_capsules(context).create_cpython_wrapper
+        wrap(library, description, environment, None, release_gil=True)
     return part._replace(
         library=library,
         fndesc=description,
