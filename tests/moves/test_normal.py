@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from chains import moved, posterior, run_alone, sample
+from chains import moved, posterior, run_alone, sample, walk
 from oracles import (
     PROPOSALS,
     Y,
@@ -386,6 +386,17 @@ def test_models_that_only_look_gaussian(trap):
     R = matrices()
     mu, cov = (ZERO, R + 0.5 * np.eye(3)) if trap == "nugget" else (R[:, 0], R)
     assert_matches_weighted(chain, {"R": R}, log_density(Y, mu, cov))
+
+
+def test_the_end_of_tuning_does_not_decide_how_often_a_stand_in_is_trusted():
+    """About 70% of its moves pass. A chain that believes 90% gets a tenth of the ESS."""
+    with pm.Model() as model:
+        pm.MvNormal("y", 0, cov=UniformCorrelation("R", n=3) + 0.5 * np.eye(3), observed=Y)
+        step = CholRowMetropolis(sweeps=3)
+    for seed in range(1, 5):
+        step.set_rng(seed)
+        walk(step, model.initial_point(), 300)
+        assert step._chain.states[0].informed.kept < 0.9
 
 
 @pytest.mark.parametrize("left_out", [None, "regression", "others", "walks"])

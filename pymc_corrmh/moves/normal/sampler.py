@@ -276,7 +276,7 @@ class InformedSampler:
 
         kept = free.corrected(rng, matrix, regress, factor)
         if tuning and free.correction is not None:
-            state.kept += 0.1 * (kept - state.kept)
+            _note_kept(state, kept)
         if rows < self.n:
             return report
         if tuning:
@@ -319,7 +319,7 @@ class InformedSampler:
 
         kept = offer(follow)
         if tuning and accepted and not self.free_scales:
-            state.kept += 0.1 * (kept - state.kept)
+            _note_kept(state, kept)
         if tuning:
             trajectory.blend_frame(frame, factor, _recent_share(state))
             change = step_change(accepted, 0.75, tuned)
@@ -392,3 +392,8 @@ def _approximate_priors(
 def _recent_share(state: InformedState) -> float:
     """The weight of the present in a tuned average, which soon forgets the way in."""
     return min(1.0, 10.0 / (state.sweeps_tuned + 1))
+
+
+def _note_kept(state: InformedState, kept: bool) -> None:
+    """Average over many sweeps: a lucky few at the end would leave too few general moves."""
+    state.kept += min(0.1, _recent_share(state)) * (kept - state.kept)
