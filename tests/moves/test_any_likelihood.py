@@ -151,7 +151,7 @@ def test_nested_factors_in_raw_units_mix():
         step = CholRowMetropolis(model.free_RVs, rng=1, sweeps=1)
     point = walk(step, model.initial_point(), 150)[0][-1]
     step.stop_tuning()
-    points, _ = walk(step, point, 500)
+    points, _ = walk(step, point, 4000)
     chain = np.array([[np.concatenate([*p.values()], axis=None) for p in points]])
-    assert effective_size(chain).min() > 150 and step._chain.states[0].step > 0.2
+    assert effective_size(chain).min() > 0.3 * 4000 and step._chain.states[0].step > 0.2
     assert abs(np.mean([p["beta"][0] for p in points]) - y.mean()) < 50
