@@ -22,7 +22,8 @@ def backend(request):
     compiled = request.node.get_closest_marker("compiled")
     # The arrays are small, so optimising PyMC 5's C code would cost more than it saves.
     flags = {"gcc__cxxflags": "-O0 -g0"} if compiled else {"mode": "FAST_COMPILE", "cxx": ""}
-    with pytensor.config.change_flags(**flags):
+    # Each node of a graph would note the stack that made it.
+    with pytensor.config.change_flags(traceback__limit=0, **flags):
         yield
 
 

@@ -18,7 +18,13 @@ from pymc_corrmh import CholRowMetropolis, correlations
 pytestmark = pytest.mark.quick
 
 RELEASES = {"8219ee9": released_8219ee9, "f1c9096": released_f1c9096}
-STATES = [(commit, build) for commit, its in RELEASES.items() for build in its.MODELS]
+# In Python, so many gradients would take longer than compiling one.
+MARKS = {released_f1c9096.own_gradient: pytest.mark.compiled}
+STATES = [
+    pytest.param(commit, build, marks=MARKS.get(build, ()))
+    for commit, its in RELEASES.items()
+    for build in its.MODELS
+]
 TRACES = [(commit, build) for commit, its in RELEASES.items() for build in its.TRACED]
 
 

@@ -34,8 +34,15 @@ def log_density(y, mean, cov, nu=None):
     """For each of a stack of parameters, the normal or Student-t log likelihood of the rows y."""
     n = cov.shape[-1]
     residuals = np.broadcast_to(y - np.asarray(mean)[..., None, :], (len(cov), y.shape[-2], n))
-    distances = (residuals.mT * np.linalg.solve(cov, residuals.mT)).sum(axis=-2)
-    total = -0.5 * y.shape[-2] * np.linalg.slogdet(cov)[1]
+    # Each column given those before it. With the stack last, that is far quicker than LAPACK.
+    rest, cov = (np.array(x.T, float, order="C") for x in (residuals, cov))
+    total = distances = 0.0
+    for _ in range(n):
+        total -= 0.5 * y.shape[-2] * np.log(cov[0, 0])
+        distances += rest[0] ** 2 / cov[0, 0]
+        slopes = cov[1:, :1] / cov[0, 0]
+        rest, cov = rest[1:] - slopes * rest[0], cov[1:, 1:] - slopes * cov[0, 1:]
+    distances = distances.T
     if nu is None:
         return total - 0.5 * distances.sum(axis=-1)
     nu = np.asarray(nu, float)[..., None]
