@@ -79,10 +79,15 @@ def test_the_draws_meet_the_score_identities(case, checked):
     assert checked(case) & reach.every_block()
 
 
+def reached_by(cases, checked):
+    """From the last case back, since another worker may be fitting them from the first on."""
+    return set().union(*map(checked, reversed(cases)))
+
+
 def test_the_small_part_reaches_every_block(checked):
-    assert reach.every_block() - set().union(*map(checked, SMALL)) == set()
+    assert reach.every_block() - reached_by(SMALL, checked) == set()
 
 
 @pytest.mark.slow
 def test_the_grid_reaches_every_kernel(checked):
-    assert reach.every_kernel() - set().union(*map(checked, CASES)) == set()
+    assert reach.every_kernel() - reached_by(CASES, checked) == set()
