@@ -9,7 +9,6 @@ import hashlib
 import os
 import pickle
 import sys
-import tempfile
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
@@ -44,7 +43,9 @@ def writable_folder() -> Path | None:
     for folder in folders():
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
+            # Not by `tempfile`, which on Windows tries name after name in a read-only folder.
+            (probe := folder / f"{uuid.uuid4().hex}.tmp").touch(exist_ok=False)
+            probe.unlink()
             return folder
     return None
 

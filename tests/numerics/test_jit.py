@@ -4,15 +4,19 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import pytest
 from numba.core.runtime import _nrt_python, rtsys
 
 import pymc_corrmh
+from pymc_corrmh.numerics import cache
 from pymc_corrmh.numerics.jit import kernel
 
 pytestmark = pytest.mark.quick
@@ -165,11 +169,23 @@ def test_a_full_disk_and_a_damaged_file_cost_only_time(package):
 def test_a_cache_that_cannot_be_written_is_still_read(package):
     assert run(package, CALL) == "111 0"
     refuse = """
-import tempfile
-def refuse(**_): raise PermissionError
-tempfile.TemporaryFile = refuse
+import pathlib
+def refuse(*_, **__): raise PermissionError
+pathlib.Path.touch = refuse
 """
     assert run(package, refuse + CALL) == "111 1"
+
+
+def test_a_read_only_folder_is_tried_once_on_windows(monkeypatch, tmp_path):
+    """There `tempfile` takes a refusal for a name that is in use, and tries 2**31 others."""
+    refusal = mock.Mock(side_effect=PermissionError)
+    with monkeypatch.context() as patch:
+        patch.setattr(cache, "folders", lambda: [tmp_path])
+        patch.setattr(os, "open", refusal)
+        patch.setattr(tempfile, "_os", SimpleNamespace(**vars(os) | {"name": "nt"}))
+        patch.setattr(tempfile, "TemporaryFile", tempfile.NamedTemporaryFile)
+        found = cache.writable_folder()
+    assert found is None and refusal.call_count == 1
 
 
 def test_processes_fill_one_cache_at_once(package):
