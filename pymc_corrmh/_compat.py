@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from importlib.util import find_spec
 from inspect import signature
+from multiprocessing import get_context
 from numbers import Real
 from pkgutil import resolve_name
 from typing import Any
@@ -16,6 +17,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from packaging.version import Version
 from pymc.step_methods import BlockedStep
 from pytensor.graph.replace import graph_replace
 
@@ -40,6 +42,12 @@ MatrixInverse = type(pt.linalg.inv(pt.matrix()).owner.op.core_op)
 LKJCORR_IS_FACTOR = PYMC_6
 # In these versions its forward draws are too near the identity.
 LKJCORR_DRAWS_ARE_WRONG = pm.__version__.startswith(("6.0.", "6.1.", "6.2.", "6.3."))
+
+# The `compile_kwargs` that PyMC 6 passes on to `nutpie.compile_pymc_model`.
+OF_NUTPIE = (
+    *("backend", "gradient_backend", "initial_points", "jitter_rvs"),
+    *("default_initialization_strategy", "freeze_model"),
+)
 
 _PRIVATE = {
     "Competence": "pymc.step_methods.compound:Competence",
@@ -95,20 +103,20 @@ def __getattr__(name: str) -> Any:
 class ChainStep(BlockedStep):
     """A step method with one hook, `start_chain`, for what PyMC does before each chain."""
 
-    def start_chain(self, rng: Any, draws: int | None) -> None:
-        """`draws` is the number after tuning, which only PyMC 6 tells."""
+    def start_chain(self, rng: Any, tune: int | None = None, draws: int | None = None) -> None:
+        """Begin a chain. Only PyMC 6 tells its numbers of draws in tuning and after it."""
         raise NotImplementedError
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
-        self.start_chain(__getattr__("get_random_generator")(rng, copy=False), draws)
+        self.start_chain(__getattr__("get_random_generator")(rng, copy=False), tune, draws)
 
     def set_rng(self, rng: Any) -> None:
-        self.start_chain(__getattr__("get_random_generator")(rng, copy=False), None)
+        self.start_chain(__getattr__("get_random_generator")(rng, copy=False))
 
 
 def compile_options(arguments: dict[str, Any]) -> dict[str, Any]:
     """What the `arguments` of `pm.sample` ask of compiled functions."""
-    options = arguments.get("compile_kwargs", {})
+    options = {k: x for k, x in arguments.get("compile_kwargs", {}).items() if k not in OF_NUTPIE}
     if "backend" in arguments:
         return pm.pytensorf.resolve_backend_compile_kwargs(arguments["backend"], options)
     return options
@@ -121,17 +129,17 @@ def compiles_to_jax(arguments: dict[str, Any]) -> bool:
     return arguments.get("nuts_sampler") in ("numpyro", "blackjax") or "jax" in backends
 
 
-def process_context(arguments: dict[str, Any]) -> Any:
+def pymc_context(arguments: dict[str, Any]) -> Any:
     """The way in which `pm.sample` would start processes."""
     mode = {"mode": compile_options(arguments).get("mode")} if PYMC_6 else {}
     return __getattr__("multiprocessing_context")(arguments.get("mp_ctx"), quiet=True, **mode)
 
 
-def may_fork(arguments: dict[str, Any]) -> bool:
-    """Whether our own loop may. PyMC 5 forks on Apple silicon, where Accelerate then crashes."""
-    if arguments.get("mp_ctx") is None and platform.system() == "Darwin":
-        return False
-    return process_context(arguments).get_start_method() == "fork"
+def process_context(arguments: dict[str, Any]) -> Any:
+    """The same, except that PyMC 5 forks on Apple silicon, where Accelerate then crashes."""
+    context = pymc_context(arguments)
+    is_unsafe = platform.system() == "Darwin" and context.get_start_method() == "fork"
+    return get_context("spawn") if is_unsafe and "mp_ctx" not in arguments else context
 
 
 def pytensor_flags() -> dict[str, Any]:
@@ -165,7 +173,7 @@ def pymc_prefers_nutpie(arguments: dict[str, Any]) -> bool:
 def _has_nutpie() -> bool:
     if PYMC_6 and hasattr(pm.sampling.mcmc, "_nutpie_meets_min_version"):
         return pm.sampling.mcmc._nutpie_meets_min_version()
-    return bool(find_spec("nutpie")) and [*map(int, version("nutpie").split(".")[:2])] >= [0, 15]
+    return bool(find_spec("nutpie")) and Version(version("nutpie")).release >= (0, 15)
 
 
 def nutpie_low_rank() -> dict[str, Any]:
@@ -174,12 +182,6 @@ def nutpie_low_rank() -> dict[str, Any]:
 
     is_named = "adaptation" in signature(nutpie.sample).parameters
     return {"adaptation": "low_rank"} if is_named else {"low_rank_modified_mass_matrix": True}
-
-
-def without_jitter(arguments: dict[str, Any]) -> dict[str, Any] | None:
-    """The `arguments` of `pm.sample`, with nutpie's starts left alone. PyMC 5 cannot ask that."""
-    options = {"jitter_rvs": set[Any]()} | arguments.get("compile_kwargs", {})
-    return arguments | {"compile_kwargs": options} if PYMC_6 else None
 
 
 def nutpie_takes(arguments: dict[str, Any]) -> bool:

@@ -17,9 +17,9 @@ from pymc_corrmh import _compat
 from pymc_corrmh.distributions.probit import TableRV
 from pymc_corrmh.distributions.probit.table import by_column
 from pymc_corrmh.model.graph.evaluation import interpret, interpreter
+from pymc_corrmh.model.stacked import StackedFunction
 from pymc_corrmh.numerics.probit.completion import missing_latents
 from pymc_corrmh.numerics.probit.truncated import MISSING
-from pymc_corrmh.sampling.stacked import StackedFunction
 from pymc_corrmh.verification.draws import model_of, posterior_of
 
 # So many cells of all draws are computed at once.

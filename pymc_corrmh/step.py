@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,21 +14,22 @@ from rich.progress import TextColumn
 from rich.table import Column
 from typing_extensions import override
 
-from pymc_corrmh import _compat, released
-from pymc_corrmh.chains import blas_threads, compiling, statistics, stored_state, support
-from pymc_corrmh.chains.ahead import Ahead, next_draw
+from pymc_corrmh import _compat
+from pymc_corrmh.chains import blas_threads, migration, statistics, stored_state, support, waits
+from pymc_corrmh.chains.ahead import Ahead, Draw, draw_exactly, one_by_one
 from pymc_corrmh.chains.chain import Chain, warm_up
-from pymc_corrmh.checks.arguments import one_of, positive_numbers, whole_number
+from pymc_corrmh.chains.log_density import LogDensity
+from pymc_corrmh.checks.arguments import one_of, positive_numbers, probability, whole_number
 from pymc_corrmh.model.covariance.hints import matrix_and_factor_confused
 from pymc_corrmh.model.data import DataSnapshot
 from pymc_corrmh.model.graph.start import fixed_start
-from pymc_corrmh.model.reader import ModelReader, Point, PointFunction
+from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.model.variables.correlation import is_correlation
-from pymc_corrmh.numerics.interrupts import ctrl_c_deferred
 from pymc_corrmh.plan.block import Options, Stored
 from pymc_corrmh.plan.planner import Plan, logger, make_plan
 
 PROPOSALS = ("auto", "perturb", "independent", "informed")
+ARGUMENTS = ("vars", "proposal", "sigma", "adapt", "sweeps", "target_accept", "max_treedepth")
 # What PyMC passes to any step method.
 PYMC_ARGUMENTS = ("model", "rng", "initial_point", "compile_kwargs", "blocked")
 
@@ -46,15 +48,14 @@ class CholRowMetropolisState(_compat.StepMethodState):
 
 
 class CholRowMetropolis(_compat.ChainStep):
-    """Sample correlation matrices by moving their Cholesky factors one row at a time.
+    """Sample correlation matrices, with the scales, coefficients and effects that go with them.
 
     Parameters
     ----------
     vars : variable or list of variables, optional
-        What to move. `model.free_RVs` is fastest, where the step can move them all. By default it
-        takes every `UniformCorrelation`, `UniformCorrelationCholesky`, `pm.LKJCorr` and
-        `pm.LKJCholeskyCov`, with their plain scales and means. It then also moves the effects and
-        coefficients that it recognises, but PyMC samples those too.
+        Exactly what to move. By default it takes every `UniformCorrelation`,
+        `UniformCorrelationCholesky`, `pm.LKJCorr` and `pm.LKJCholeskyCov`, and every variable that
+        a fast move serves. PyMC samples the rest. Name `vars` beside steps of your own.
     proposal : {"auto", "perturb", "independent", "informed"}
         "perturb" adds Gaussian noise to a row and normalises it (Córdoba et al. 2018).
         "independent" draws a fresh row, from the prior or from a law learned in tuning.
@@ -67,6 +68,11 @@ class CholRowMetropolis(_compat.ChainStep):
         Whether to tune the proposals during `tune`. They are frozen afterwards.
     sweeps : int, optional
         The passes over all rows in one draw. By default, chosen from the size of the problem.
+    target_accept : float, optional
+        As for `pm.NUTS`, where the moves for group effects and copulas make trajectories. It can
+        only raise their own target.
+    max_treedepth : int, default 10
+        Those trajectories have fewer than `2 ** max_treedepth` steps.
     **kwargs
         `model`, `rng`, `initial_point` and `compile_kwargs`, as for PyMC's step methods.
 
@@ -94,38 +100,35 @@ class CholRowMetropolis(_compat.ChainStep):
         sigma: ArrayLike | None = None,
         adapt: bool = True,
         sweeps: int | None = None,
+        target_accept: float | None = None,
+        max_treedepth: int | None = None,
         **kwargs: Any,
     ) -> None:
         for key in kwargs.keys() - PYMC_ARGUMENTS:
-            valid = ", ".join(("vars", "proposal", "sigma", "adapt", "sweeps", *PYMC_ARGUMENTS))
+            valid = ", ".join(ARGUMENTS + PYMC_ARGUMENTS)
             raise TypeError(f"CholRowMetropolis has no argument `{key}`. It takes {valid}.")
         one_of("proposal", proposal, PROPOSALS)
         if not isinstance(adapt, bool | np.bool_):
             raise TypeError(f"`adapt` must be True or False, got {adapt!r}.")
         sigmas = None if sigma is None else positive_numbers("sigma", sigma)
         sweeps = None if sweeps is None else whole_number("sweeps", sweeps)
+        if target_accept is not None:
+            target_accept = probability("target_accept", target_accept)
+        if max_treedepth is not None:
+            max_treedepth = whole_number("max_treedepth", max_treedepth)
         model = pm.modelcontext(kwargs.get("model"))
-        named = None if vars is None else _free_variables(model.root, vars)
-        options = Options(proposal, sigmas, sweeps, takes_all=named is not None)
-        self._remember(model, named, options, bool(adapt), kwargs.get("compile_kwargs") or {})
-        with compiling.announced():
+        options = Options(proposal, sigmas, sweeps, vars is not None, target_accept, max_treedepth)
+        allowed = list(model.free_RVs) if vars is None else _free_variables(model.root, vars)
+        self._remember(model, allowed, options, bool(adapt), kwargs.get("compile_kwargs") or {})
+        with waits.reading():
             plan = self._make_plan(model.root, kwargs.get("initial_point"), check=True)
+        _require_moves(plan, allowed, options.has_vars)
         for variable in plan.matrices:
             if hint := matrix_and_factor_confused(plan.reader, variable):
                 logger.warning("CholRowMetropolis: %s", hint)
-        for drawback in (block.drawback() for block in plan.blocks if named is not None):
-            if drawback and drawback.is_severe:
-                logger.warning(
-                    "CholRowMetropolis: NUTS is far faster, because %s.", drawback.reason
-                )
-        for rv in (rv for rv in plan.reader.own(self._named or []) if rv in plan.left_out):
-            raise ValueError(
-                f"`vars` names {rv.name!r}, which CholRowMetropolis cannot move: "
-                f"{plan.left_out[rv]}. Leave it out, and PyMC will sample it."
-            )
-        with compiling.announced():
-            self._take(plan, model.root, kwargs.get("rng"), named is not None and not plan.left_out)
-        logger.info("CholRowMetropolis: %s.%s", plan.account, self._faster_calls())
+        nuts_may_run = any(rv.dtype.startswith("float") for rv in plan.left_out)
+        self._take(plan, model.root, kwargs.get("rng"), nuts_may_run)
+        logger.info("CholRowMetropolis: %s.", plan.account)
 
     @classmethod
     def _for_plan(
@@ -133,85 +136,62 @@ class CholRowMetropolis(_compat.ChainStep):
     ) -> "CholRowMetropolis":
         """The step that takes all that `plan` moves, for `pymc_corrmh.sample`."""
         step = cls.__new__(cls, model=model)
-        step._remember(model, None, options, True, plan.reader.compile_kwargs)
+        step._remember(model, list(model.free_RVs), options, True, plan.reader.compile_kwargs)
         step._in_sample = True
-        step._take(plan, model, None, not nuts_runs)
+        step._take(plan, model, None, nuts_runs)
         return step
 
     def _remember(
         self,
         model: pm.Model,
-        named: list[Variable] | None,
+        allowed: list[Variable],
         options: Options,
         adapt: bool,
         compile_kwargs: Any,
     ) -> None:
-        self._model, self._terms, self._named = model, _count_terms(model), named
-        self._matrices = _correlation_variables(model, named)
+        self._model, self._terms, self._allowed = model, _count_terms(model), allowed
         self._options, self._adapt, self._compile_kwargs = options, adapt, compile_kwargs
 
-    def _take(self, plan: Plan, whole: pm.Model, rng: Any, without_nuts: bool) -> None:
-        """Claim the plan's variables. `without_nuts`, the step may use NUTS's statistic names."""
-        self._follow(plan, whole)
+    def _take(self, plan: Plan, whole: pm.Model, rng: Any, nuts_may_run: bool) -> None:
+        """Claim the plan's variables. Beside NUTS, the step leaves it its statistics' names."""
         owners = dict(zip(plan.reader.model.free_RVs, whole.free_RVs, strict=True))
-        named, takes_all = self._named and plan.reader.own(self._named), self._options.takes_all
-        first = released.default_vars(plan, named, takes_all)
-        own = [rv for rv in first if owners[rv] in self._model.free_RVs]
-        taken = dict.fromkeys(first + plan.moved if takes_all else own)
-        self.vars = [whole.rvs_to_values[owners[rv]] for rv in taken]
+        self._allowed = [owners[rv] for rv in plan.moved]
+        self.vars = [whole.rvs_to_values[rv] for rv in self._allowed]
         self.default_tune_steps = plan.tune_steps
-        warm_up(plan)
-        self._declare_statistics(without_nuts)
-        self.start_chain(_compat.get_random_generator(rng), None)
+        self._declare_statistics(plan, {} if nuts_may_run else statistics.OF_NUTS)
+        with waits.compiling():
+            warm_up(plan)
+            self._follow(plan, whole)
+        self.start_chain(_compat.get_random_generator(rng))
 
     def _follow(self, plan: Plan, whole: pm.Model) -> None:
         self._plan, self._whole, self._whole_terms = plan, whole, _count_terms(whole)
-        self._logp: PointFunction | None = None
-        self._data = DataSnapshot(whole)
+        self._data, reduces_rows = DataSnapshot(whole), self._options.reduces_rows
+        self._log_density = LogDensity(plan, reduces_rows) if "lp" in self._reported else None
 
     def _make_plan(self, model: pm.Model, start: Point | None, check: bool) -> Plan:
         """Plan for `model`, which holds the one that the step was made in."""
         if not start or any(value.name not in start for value in model.value_vars):
             start = (fixed_start(model, {}) or model.initial_point(random_seed=0)) | (start or {})
         reader = ModelReader(model, start, self._compile_kwargs)
-        named = self._named and reader.own(self._named)
-        return make_plan(reader, reader.own(self._matrices), named, self._options, check)
+        allowed = reader.own([rv for rv in model.free_RVs if rv in self._allowed])
+        return make_plan(reader, allowed, self._options, check)
 
     def _plan_again(self, model: pm.Model, start: Point | None, check: bool) -> None:
-        before = statistics.row_shapes(self._plan)
         plan = self._make_plan(model, start, check)
-        moved = {plan.reader.model.rvs_to_values[rv].name for rv in plan.moved}
-        if statistics.row_shapes(plan) != before or any(
-            value.name not in moved for value in self.vars
-        ):
+        shapes = statistics.row_shapes(plan), statistics.row_shapes(self._plan)
+        if shapes[0] != shapes[1] or len(plan.moved) < len(self.vars):
             raise ValueError(
                 "The model or its data have changed so that `step` no longer fits them. "
                 "Make a new CholRowMetropolis()."
             )
         self._follow(plan, model)
 
-    def _faster_calls(self) -> str:
-        if len(self._plan.moved) == len(self.vars):
-            return ""
-        listed = ", ".join(f"model[{rv.name!r}]" for rv in self._plan.moved)
-        everything = f"[{listed}]" if self._plan.left_out else "model.free_RVs"
-        return (
-            " PyMC samples some of these too, and sets the pace: "
-            f"CholRowMetropolis({everything}) or pymc_corrmh.sample() is faster."
-        )
-
-    def _declare_statistics(self, without_nuts: bool) -> None:
-        plan = self._plan
+    def _declare_statistics(self, plan: Plan, of_nuts: dict[str, type]) -> None:
         kinds: dict[str, Any] = {
             name: (np.float64, shape) for name, shape in statistics.row_shapes(plan).items()
         }
-        kinds["corrmh_version"] = (np.int64, ())
-        if without_nuts:
-            # A trial draw shows which statistics of NUTS the blocks give.
-            rng, start = np.random.default_rng(0), plan.reader.nudged(plan.reader.start)
-            given = Chain(plan, True, None).draw(rng, True, start).statistics
-            wanted = given if self._in_sample else given.keys() - {"lp"}
-            kinds |= {name: (x, ()) for name, x in statistics.OF_NUTS.items() if name in wanted}
+        kinds |= {name: (x, ()) for name, x in ({"corrmh_version": np.int64} | of_nuts).items()}
         self._reported = {name: statistics.IN_STEPS.get(name, name) for name in kinds}
         self.stats_dtypes_shapes = {
             **{self._reported[name]: (x, list(shape)) for name, (x, shape) in kinds.items()},
@@ -222,7 +202,9 @@ class CholRowMetropolis(_compat.ChainStep):
         self.stats_dtypes = [{**dtypes, "warning": _compat.SamplerWarning}]
 
     @override
-    def start_chain(self, rng: np.random.Generator, draws: int | None) -> None:
+    def start_chain(
+        self, rng: np.random.Generator, tune: int | None = None, draws: int | None = None
+    ) -> None:
         """Forget all earlier chains."""
         if _count_terms(self._model) != self._terms:
             raise ValueError(
@@ -230,58 +212,60 @@ class CholRowMetropolis(_compat.ChainStep):
                 "Make CholRowMetropolis() after the last variable."
             )
         blas_threads.limit_in_forked_chain()
-        if self._is_stale(in_place_too=True) or _count_terms(self._whole) != self._whole_terms:
+        has_grown = _count_terms(self._whole) != self._whole_terms
+        if has_grown or self._data.has_changed(in_place_too=True):
             self._plan_again(self._whole, None, check=True)
         self.rng, self.tune, self._draws = rng, True, draws
         self._made, self._faults, self._ahead = 0, set[str](), Ahead()
-        self._plan.reader.forget_data()
+        self._left = {True: tune or 0, False: draws or 0}
+        """The draws still to make, by whether they tune. Not positive if that is unknown."""
         self._chain = Chain(self._plan, self._adapt, draws, self._in_sample)
 
-    def _is_stale(self, in_place_too: bool) -> bool:
-        """Whether new data call for a new plan. They void any draws made ahead, too."""
-        if not self._data.has_changed(in_place_too):
-            return False
-        if any(block.holds_data for block in self._plan.blocks):
-            return True
-        self._data, self._ahead = DataSnapshot(self._whole), Ahead()
-        return False
-
     def _follow_model(self, point: Point) -> None:
-        """Plan again in mid-chain, if need be, and keep what the chain has learned."""
+        """Heed new data in mid-chain, and keep what the chain has learned."""
         # A point without the outer model's variables comes from sampling the submodel alone.
         whole = self._whole if len(point) >= len(self._plan.reader.start) else self._model
-        if whole is not self._whole or self._is_stale(in_place_too=False):
-            if whole is self._whole:  # Data that change within a chain may do so at every draw.
-                self._options = self._options._replace(reduces_rows=False)
-            self._plan_again(whole, point, check=whole is not self._whole)
-            old, self._ahead = self._chain, Ahead()
-            self._chain = Chain(self._plan, self._adapt, self._draws, self._in_sample)
-            stored_state.carry_over(old, self._chain)
+        if whole is self._whole:
+            if not self._data.has_changed(in_place_too=False):
+                return
+            if not self._options.reduces_rows and all(x.follows_data for x in self._plan.blocks):
+                self._data, self._ahead = DataSnapshot(whole), Ahead()
+                return
+            # Data that change within a chain may do so at every draw.
+            self._options = self._options._replace(reduces_rows=False)
+        self._plan_again(whole, point, check=whole is not self._whole)
+        old, self._ahead = self._chain, Ahead()
+        self._chain = Chain(self._plan, self._adapt, self._draws, self._in_sample)
+        stored_state.carry_over(old, self._chain)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make one draw."""
-        point = dict(point)
         self._follow_model(point)
-        if not self.tune and len(self.vars) == len(point):
-            point, found, advice = next_draw(self._ahead, self._chain, self.rng, point)
+        if len(self.vars) == len(point):
+            draw = self._ahead.next_draw(point, bool(self.tune), partial(self._make_draws, point))
         else:
-            self._ahead = Ahead()
-            with ctrl_c_deferred():
-                draws = self._chain.draw(self.rng, self.tune, point)
-            found, advice = draws.statistics, draws.advice
+            [draw] = self._make_draws(point, 1)
+        point, found, advice = draw
         if not self.tune:
             advice = " ".join(filter(None, [advice, self._fault(point, found["diverging"][0])]))
-        if "lp" in self._reported:
-            self._logp = self._logp or self._plan.reader.compile([], self._plan.reader.model.logp())
-            found["lp"] = np.array([self._logp.bind(point)()])
-        # After new data the plan may have other blocks, which give fewer statistics.
-        reported = {
-            key: found[name][0].copy() if name in found else statistics.missing(name)
-            for name, key in self._reported.items()
-        }
+        # PyMC pickles each draw's statistics, and Python's numbers are the cheapest for that.
+        reported = {}
+        for name, key in self._reported.items():
+            x = found[name] if name in found else statistics.missing(name, 1)
+            reported[key] = x.item() if x.ndim == 1 else x[0]
         kind = _compat.WarningType.BAD_ACCEPTANCE
         warning = _compat.SamplerWarning(kind, advice, "warn") if advice else None
         return point, [reported | {"warning": warning}]
+
+    def _make_draws(self, point: Point, most: int) -> list[Draw]:
+        tuning = bool(self.tune)
+        count = min(most, self._left[tuning]) if self._left[tuning] > 0 else most
+        self._left[tuning] -= count
+        draws = draw_exactly(self._chain, self.rng, tuning, point, count)
+        if self._log_density is not None:
+            found = self._log_density.completed(draws.statistics, draws.values)
+            draws = draws._replace(statistics=found)
+        return one_by_one(draws, point)
 
     def _fault(self, point: Point, has_diverged: bool) -> str:
         """Any warning about this draw after tuning that the chain has not given before."""
@@ -313,14 +297,16 @@ class CholRowMetropolis(_compat.ChainStep):
     @sampling_state.setter
     def sampling_state(self, state: CholRowMetropolisState) -> None:
         names = [value.name for value in self.vars]
-        # The order follows the blocks, which a state of version 2 may have had otherwise.
-        if not isinstance(state, CholRowMetropolisState) or {*state.var_names} != {*names}:
+        is_ours = isinstance(state, CholRowMetropolisState)
+        # Before version 6, a step with no `vars` took fewer variables.
+        has_grown = is_ours and state.version < 6 and {*state.var_names} < {*names}
+        if not is_ours or not (has_grown or {*state.var_names} == {*names}):
             raise ValueError(
                 f"`sampling_state` must come from a CholRowMetropolis step for {names}. "
                 "Make the step with the model and `vars` that the state was stored with."
             )
-        stored_state.restore(self._chain, state.memories, state.tallies, state.version)
-        self._ahead = Ahead(**deepcopy(released.draws_ahead(state.ahead, state.version)))
+        stored_state.restore(self._chain, state.memories, state.tallies, state.version, has_grown)
+        self._ahead = Ahead(**deepcopy(migration.draws_ahead(state.ahead, state.version)))
         self.rng, self.tune = _compat.random_generator_from_state(deepcopy(state.rng)), state.tune
 
     @staticmethod
@@ -339,14 +325,23 @@ class CholRowMetropolis(_compat.ChainStep):
         return (lambda statistics: {"row_acceptance": statistics["row_acceptance"]},)
 
 
-def _correlation_variables(model: pm.Model, named: list[Variable] | None) -> list[Variable]:
-    if rvs := [rv for rv in (model.free_RVs if named is None else named) if is_correlation(rv)]:
-        return rvs
-    place = "The model has" if named is None else "`vars` names"
-    raise ValueError(
-        f"{place} no free correlation variable for CholRowMetropolis to move. Add one made by "
-        "UniformCorrelation, UniformCorrelationCholesky, pm.LKJCorr or pm.LKJCholeskyCov."
-    )
+def _require_moves(plan: Plan, allowed: list[Variable], are_named: bool) -> None:
+    """Raise unless the plan moves all that the caller has named, and at least something."""
+    refused = [rv for rv in plan.reader.own(allowed) if rv in plan.left_out]
+    if not plan.blocks:
+        why = (
+            f" It cannot move {refused[0].name!r}: {plan.left_out[refused[0]]}." if refused else ""
+        )
+        raise ValueError(
+            f"{'`vars` names' if are_named else 'The model has'} no free correlation variable or "
+            f"group effects for CholRowMetropolis to move.{why} Leave the step out, or add a "
+            "UniformCorrelation, UniformCorrelationCholesky, pm.LKJCorr or pm.LKJCholeskyCov."
+        )
+    if are_named and refused:
+        raise ValueError(
+            f"`vars` names {refused[0].name!r}, which CholRowMetropolis cannot move: "
+            f"{plan.left_out[refused[0]]}. Leave it out, and PyMC will sample it."
+        )
 
 
 def _count_terms(model: pm.Model) -> int:

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from typing_extensions import override
 
-from pymc_corrmh import released
-from pymc_corrmh.chains import stalls
+from pymc_corrmh.chains import stalls, waits
 from pymc_corrmh.chains.statistics import Statistics, collect
 from pymc_corrmh.model.reader import Point
 from pymc_corrmh.model.variables.points import as_bytes
 from pymc_corrmh.moves.base import Report
-from pymc_corrmh.plan.block import Block, Outcome, last_of, stack_of_one
+from pymc_corrmh.plan.block import Block, BlockDraws, Outcome, last_of, stack_of_one
 from pymc_corrmh.plan.planner import Plan
 
 # A block waits at most this many draws for other samplers to move its latent variables.
@@ -50,7 +49,7 @@ def warm_up(plan: Plan) -> None:
 
 
 class Chain:
-    """`draws` is the number after tuning, if that is known. `in_sample` picks the advice.
+    """A chain's states and draws. `draws` is the number after tuning, if that is known.
 
     A chain in our own loop has a `turn`. It holds that lock for all but a block's batches, which
     alone are safe in threads. Nothing else changes its point, so a lone block loads only once.
@@ -64,7 +63,7 @@ class Chain:
         in_sample: bool = False,
         turn: AbstractContextManager | None = None,
     ) -> None:
-        self.plan, self._adapt, self._draws = plan, adapt, draws
+        self.plan, self._adapt, self._has_begun = plan, adapt, False
         self._turn, self._is_lone = turn or nullcontext(), plan.has_lone_block
         self._loads_once = turn is not None and self._is_lone
         self.states = [block.new_state() for block in plan.blocks]
@@ -76,7 +75,7 @@ class Chain:
             for v in block.matrices
             if v.n > 1
         }
-        self._watched, self._replaces_nuts = _watched_variables(plan), released.replaces_nuts(plan)
+        self._watched = _watched_variables(plan)
         self._kept: dict[Block, _Kept] = {}
 
     @override
@@ -91,8 +90,15 @@ class Chain:
 
         A caller who allows more than one promises that no other sampler has a turn between them.
         """
+        if self._has_begun:
+            return self._draw(rng, tuning, point, most)
+        self._has_begun = True
+        with waits.explained("searching for a good start for a chain, and for its first tuning"):
+            return self._draw(rng, tuning, point, most)
+
+    def _draw(self, rng: np.random.Generator, tuning: bool, point: Point, most: int) -> ChainDraws:
         first, *others = self.plan.blocks
-        position, most = None, self._batch_size(tuning, most)
+        position, most = None, self._batch_size(most)
         if most > 1:
             position = self._position(first, point, self._turn)
             most = most if first.draws_in_batches(self.states[0], position) else 1
@@ -107,20 +113,19 @@ class Chain:
             draws.values.update(follower.follow(rng, point, draws.values, _count(draws.values)))
         point.update(last_of(draws.values))
         self._keep(first, position, point)
-        return self._summarised(draws.values, [draws.outcomes, *([] for _ in others)], tuning)
+        return self._summarised(
+            draws.values, [draws, *(BlockDraws({}, []) for _ in others)], tuning
+        )
 
-    def _batch_size(self, tuning: bool, most: int) -> int:
-        """The most draws to make at once. No batch passes a check of mixing, or the last draw."""
+    def _batch_size(self, most: int) -> int:
+        """The most draws to make at once. No batch passes a check of mixing."""
         if most == 1 or not self._is_lone or self.waits_left[0]:
             return 1
-        made = max(tally.draws for tally in self.tallies.values())
-        if not tuning and self._draws is not None and made < self._draws:
-            most = min(most, self._draws - made)
-        return min(most, *map(stalls.draws_until_check, self.tallies.values()))
+        return min([most, *map(stalls.draws_until_check, self.tallies.values())])
 
     def _advance(
         self, rng: np.random.Generator, tuning: bool, point: Point, i: int, position: Any = None
-    ) -> list[Outcome]:
+    ) -> BlockDraws:
         """Have block `i` make one draw, unless it is still waiting for its latent variables."""
         block = self.plan.blocks[i]
         if self.waits_left[i]:
@@ -128,13 +133,13 @@ class Chain:
             passed = 1 if self._is_unmoved(block, point) else progress
             self.waits_left[i] = max(self.waits_left[i] - passed, 0)
         if self.waits_left[i]:
-            return _standing_still(block, point)
+            return BlockDraws({}, _standing_still(block, point))
         if position is None:
             position = self._position(block, point, nullcontext())
         draws = block.advance(rng, self.states[i], tuning and self._adapt, position, 1)
         point.update(last_of(draws.values))
         self._keep(block, position, point)
-        return draws.outcomes
+        return draws
 
     def _position(self, block: Block, point: Point, turn: AbstractContextManager) -> Any:
         kept = self._kept.pop(block, None)
@@ -149,19 +154,17 @@ class Chain:
         elif block.keeps_position:
             self._kept[block] = _Kept(position, as_bytes(point))
 
-    def _summarised(self, values: Point, by_block: list[list[Outcome]], tuning: bool) -> ChainDraws:
+    def _summarised(self, values: Point, by_block: list[BlockDraws], tuning: bool) -> ChainDraws:
         """The draws with their statistics. After tuning they are also watched for poor mixing."""
         count, advice = _count(values), list[str]()
-        for block, outcomes in () if tuning else zip(self.plan.blocks, by_block, strict=True):
-            for variable, outcome in zip(block.matrices, outcomes, strict=True):
+        for block, draws in () if tuning else zip(self.plan.blocks, by_block, strict=True):
+            for variable, outcome in zip(block.matrices, draws.outcomes, strict=True):
                 if watch := self._watches.get(variable.name):
                     stacks = {name: values[key] for name, key in self._watched[watch.name].items()}
                     advice += filter(
                         None, [stalls.record(self.tallies[watch.name], outcome, stacks, watch)]
                     )
-        return ChainDraws(
-            values, collect(self.plan, by_block, count, self._replaces_nuts), " ".join(advice)
-        )
+        return ChainDraws(values, collect(self.plan, by_block, count), " ".join(advice))
 
     def _is_unmoved(self, block: Block, point: Point) -> bool:
         """Whether a latent variable is at PyMC's start, or has the ties that only a start has.

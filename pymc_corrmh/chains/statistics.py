@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
+from packaging.version import Version
 
 from pymc_corrmh._version import __version__
-from pymc_corrmh.plan.block import Outcome
+from pymc_corrmh.plan.block import BlockDraws
 from pymc_corrmh.plan.planner import Plan
 
 Statistics = dict[str, np.ndarray]
@@ -18,6 +19,7 @@ OF_NUTS: dict[str, type] = {
     "step_size": np.float64,
     "n_steps": np.int64,
     "tree_depth": np.int64,
+    "reached_max_treedepth": np.bool_,
     "acceptance_rate": np.float64,
     "lp": np.float64,
 }
@@ -29,8 +31,15 @@ IN_STEPS = {
     "lp": "model_logp",
 }
 IN_NUTPIE = {"tree_depth": "depth", "acceptance_rate": "mean_tree_accept", "lp": "logp"}
-# A step method can write nothing into a trace but numbers for each draw. 1.2.3 is 10203.
-VERSION = int("".join(part.zfill(2) for part in __version__.split(".")[:3]))
+
+
+def version_number(version: str) -> int:
+    """1.2.3 as 10203, since a step method can write only numbers into a trace."""
+    parts = Version(version)
+    return 10_000 * parts.major + 100 * parts.minor + parts.micro
+
+
+VERSION = version_number(__version__)
 
 
 def row_shapes(plan: Plan) -> dict[str, tuple[int, ...]]:
@@ -42,37 +51,27 @@ def row_shapes(plan: Plan) -> dict[str, tuple[int, ...]]:
     return shapes
 
 
-def missing(name: str) -> float:
-    """What stands for a statistic of NUTS in a draw that has none."""
-    return np.nan if OF_NUTS[name] is np.float64 else 0
+def missing(name: str, count: int) -> np.ndarray:
+    """What stands for a statistic of NUTS in draws that have none."""
+    return np.full(count, np.nan if OF_NUTS[name] is np.float64 else 0, OF_NUTS[name])
 
 
-def collect(
-    plan: Plan, by_block: Sequence[list[Outcome]], count: int, replaces_nuts: bool
-) -> Statistics:
-    """The statistics of `count` draws, from the outcomes of each block.
-
-    `lp` is still only a block's `Trajectories.logp`, or NaN.
-    """
+def collect(plan: Plan, by_block: Sequence[BlockDraws], count: int) -> Statistics:
+    """The statistics of `count` draws. `LogDensity` completes those of NUTS."""
     found, diverging, accepted, rows = Statistics(), np.zeros(count, bool), np.zeros(count), 0
-    is_alone = len(plan.blocks) == 1 and not plan.left_out
-    for name in OF_NUTS if replaces_nuts else ():
-        found[name] = np.full(count, missing(name), OF_NUTS[name])
-    for block, outcomes in zip(plan.blocks, by_block, strict=True):
-        for variable, outcome in zip(block.matrices, outcomes, strict=True):
+    for block, draws in zip(plan.blocks, by_block, strict=True):
+        for variable, outcome in zip(block.matrices, draws.outcomes, strict=True):
             if variable.n > 1:
                 report, shape = outcome.report, (count, *variable.batch, variable.n - 1)
                 found[f"{variable.name}_accept"] = report.accept.reshape(shape)
                 found[f"{variable.name}_sigma"] = report.sigma.reshape(shape)
                 accepted += report.accept.reshape(count, -1).sum(axis=1)
                 rows += report.accept.size // count
-            if outcome.report.diverging:
-                diverging[:] = True
-        if outcomes and (trajectories := outcomes[0].trajectories) is not None:
-            diverging |= np.asarray(trajectories.diverging, bool)
-            given = trajectories._asdict() | {"lp": trajectories.logp}
-            for name in OF_NUTS if replaces_nuts else ["energy"] if is_alone else []:
-                found[name] = np.full(count, given[name], OF_NUTS[name])
-    accepted = accepted / rows if rows else np.ones(count)
+            diverging |= outcome.report.diverging
+        if draws.trajectories is not None:
+            diverging |= draws.trajectories.diverging
+            given = draws.trajectories._asdict() | {"lp": draws.trajectories.logp}
+            found |= {name: given[name] for name in OF_NUTS}
+    accepted = accepted / rows if rows else found.get("acceptance_rate", np.ones(count))
     version = np.full(count, VERSION)
     return found | {"row_acceptance": accepted, "diverging": diverging, "corrmh_version": version}

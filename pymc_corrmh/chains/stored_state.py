@@ -2,12 +2,12 @@
 
 from dataclasses import asdict
 
-from pymc_corrmh import released
 from pymc_corrmh.chains.chain import Chain
+from pymc_corrmh.chains.migration import migrate
 from pymc_corrmh.plan.block import Stored
 from pymc_corrmh.plan.states import OTHER_MOVES, all_fit, fill, kind_of
 
-VERSION = 5
+VERSION = 6
 
 
 def dump(chain: Chain) -> tuple[list[Stored], list[Stored]]:
@@ -17,12 +17,14 @@ def dump(chain: Chain) -> tuple[list[Stored], list[Stored]]:
     return states, [*map(asdict, chain.tallies.values())]
 
 
-def restore(chain: Chain, states: list[Stored], tallies: list[Stored], version: int) -> None:
+def restore(
+    chain: Chain, states: list[Stored], tallies: list[Stored], version: int, has_grown: bool = False
+) -> None:
     if version > VERSION:
         raise ValueError("`sampling_state` comes from a later pymc-corrmh. Upgrade to resume it.")
     chain.states = [block.new_state() for block in chain.plan.blocks]
     if version < VERSION:
-        chain.waits_left = released.migrate(chain.plan, chain.states, states, version)
+        chain.waits_left = migrate(chain.plan, chain.states, states, version, has_grown)
     elif all_fit(chain.plan.blocks, states):
         chain.waits_left = [stored["waits_left"] for stored in states]
         for state, stored in zip(chain.states, states, strict=True):

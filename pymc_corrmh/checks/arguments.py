@@ -17,6 +17,15 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     raise error(f"`{name}` must be a whole number of at least {minimum}, got {value!r}.")
 
 
+def probability(name: str, value: Any) -> float:
+    """Return `value` as a float, if it lies strictly between 0 and 1."""
+    is_number = isinstance(value, Real)
+    if is_number and 0 < float(value) < 1:
+        return float(value)
+    error = ValueError if is_number else TypeError
+    raise error(f"`{name}` must lie between 0 and 1, got {value!r}.")
+
+
 def positive_numbers(name: str, value: Any) -> np.ndarray:
     """Return `value` as a float array, if every entry is finite and positive."""
     try:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
 from functools import cached_property, partial
 from typing import Any, Generic, TypeVar
 
@@ -34,17 +35,11 @@ class ModelReader:
         self.model, self.start, self.compile_kwargs = plain_model(model), start, compile_kwargs
         self._twins = dict(zip(model.free_RVs, self.model.free_RVs, strict=True))
         self.rvs = set(self.model.basic_RVs)
-        self.caches: list[Cached] = []
         self.interprets = False
 
     def own(self, rvs: Sequence[Variable]) -> list[Variable]:
         """The reader's free variables for those of the user's model."""
         return [self._twins[rv] for rv in rvs]
-
-    def forget_data(self) -> None:
-        """Read the data again at their next use, in case an array was changed in place."""
-        for cache in self.caches:
-            cache.forget()
 
     @cached_property
     def all_logps(self) -> dict[Variable, Variable]:
@@ -61,6 +56,13 @@ class ModelReader:
         """Forget the priors of these variables, which nothing else may read."""
         for rv in rvs:
             del self._sources_of_terms[rv], self.logps[rv]
+
+    def with_all_terms(self) -> "ModelReader":
+        """A reader that shares this one's graphs, and has integrated nothing out."""
+        other = copy(self)
+        for name in ("logps", "_sources_of_terms"):
+            vars(other).pop(name, None)
+        return other
 
     @cached_property
     def _sources_of_terms(self) -> dict[Variable, set[Variable]]:
@@ -251,11 +253,6 @@ class Cached(Generic[Built]):
         self._data_seen: list[np.ndarray] | None = None
         self._fixed_values: list[np.ndarray] = []
         self._built: Built
-        reader.caches.append(self)
-
-    def forget(self) -> None:
-        if self._data:
-            self._data_seen = None
 
     def __call__(self, point: Point) -> Built:
         if self._data_seen == [] and self._function is None:

@@ -30,6 +30,7 @@ class Trajectories(NamedTuple):
     """The gradients that the draw took."""
     tree_depth: np.ndarray
     """The doublings of the no-U-turn rule, or those that would give as long a trajectory."""
+    reached_max_treedepth: np.ndarray
     acceptance_rate: np.ndarray
     logp: np.ndarray
     """The sum of the block's `summed_terms`, up to a constant."""

@@ -22,11 +22,11 @@ class Options(NamedTuple):
     proposal: str = "auto"
     sigma: np.ndarray | None = None
     sweeps: int | None = None
-    takes_all: bool = False
-    """Whether PyMC leaves the step all that it moves, so that a slow block can still save time."""
+    has_vars: bool = False
+    """Whether the caller has named the variables."""
     target_accept: float | None = None
     max_treedepth: int | None = None
-    """The caller's options of NUTS, for a block that replaces it."""
+    """The caller's options of NUTS, for a block that makes trajectories."""
     reduces_rows: bool = True
     """Whether general moves may hold statistics of the data, so that new data need a new plan."""
 
@@ -36,8 +36,6 @@ class Outcome(NamedTuple):
 
     report: Report
     factors: np.ndarray
-    trajectories: Trajectories | None = None
-    """The same for all matrices of a block."""
 
 
 class BlockDraws(NamedTuple):
@@ -45,6 +43,7 @@ class BlockDraws(NamedTuple):
     """The block's variables, with the draws on a new first axis."""
     outcomes: list[Outcome]
     """One for each of the block's matrices."""
+    trajectories: Trajectories | None = None
 
 
 class Caveats(NamedTuple):
@@ -70,14 +69,6 @@ class CheckedDensity(NamedTuple):
     held_factors: Sequence[Variable] = ()
 
 
-class Drawback(NamedTuple):
-    """Why NUTS on the whole model is expected to be faster than a block."""
-
-    reason: str
-    is_severe: bool = False
-    """Whether the block loses even to PyMC's steps, on a model that NUTS can take only in part."""
-
-
 class Block(ABC):
     """A chain has it `load` a position from the point, and `advance` that by one draw or more.
 
@@ -100,10 +91,12 @@ class Block(ABC):
     """The value variables that others move, and whose spread sets its covariance."""
     summed_terms: Sequence[Variable] = ()
     """The terms of the model's logp whose sum its trajectories report."""
+    reports_logp = False
+    """Whether `sample` computes `lp` for its draws. That would cost more than a Gibbs sweep."""
     keeps_constraints = False
     """Whether its moves suit known and bounded entries. Its `log_density` then has their prior."""
-    holds_data = False
-    """Whether it must be made again when the model's data change."""
+    follows_data = False
+    """Whether it reads the data anew for each draw. Otherwise new data make a new plan."""
     keeps_position = False
     """Whether to skip `load` if the point is as the block left it, because that is costly."""
     follows = False
@@ -138,16 +131,9 @@ class Block(ABC):
         rvs = [rv for rv in self.rvs if rv not in its.integrated_out]
         return [CheckedDensity(rvs, at, its.by_value, its.held_scales, its.held_factors)]
 
-    def drawback(self) -> Drawback | None:
-        """Why `sample` should rather hand the model to NUTS, if it should."""
+    def drawback(self) -> str | None:
+        """Why nutpie on the whole model is expected to be faster, if it is."""
         return None
-
-    def gains_beside_nuts(self, peer: str) -> bool:
-        """Whether it pays although PyMC's NUTS moves other variables, and so sets the pace.
-
-        The other choice is to give the whole model to `peer`, which is "nutpie" or "pymc".
-        """
-        return False
 
     def draws_in_batches(self, state: Any, position: Any) -> bool:
         """Whether it can now make several draws at once, if nothing else changes its inputs."""

@@ -17,6 +17,8 @@ from pymc_corrmh.plan.block import Block, CheckedDensity
 
 BASE_POINTS = 2
 SPREAD = 0.5
+MISMATCH = "our reading of it failed a check against the model's logp (please report this model)"
+UNCHECKED = "no point near the start has a finite logp at which to check our reading of it"
 
 # A point, and the log density of each term there.
 Trial = tuple[Point, dict[Variable, float]]
@@ -50,20 +52,27 @@ class SelfCheck:
         return valid, invalid
 
     @ctrl_c_kept()
-    def passes(self, block: Block) -> bool:
-        """Whether its densities change as the model's does, and rule out what that rules out."""
-        return all(self._holds(x, base) for x in block.densities() for base in self.base_points)
+    def doubt(self, blocks: Sequence[Block]) -> str | None:
+        """Why not to trust the blocks, or None if each density changes as the model's does."""
+        for density in (density for block in blocks for density in block.densities()):
+            verdicts = {self._holds(density, base) for base in self.base_points}
+            if False in verdicts:
+                return MISMATCH
+            if True not in verdicts:
+                return UNCHECKED
+        return None
 
-    def _holds(self, density: CheckedDensity, base: Trial) -> bool:
+    def _holds(self, density: CheckedDensity, base: Trial) -> bool | None:
+        """Whether the density follows the model's from `base`. None if there is nowhere to go."""
         valid, invalid = self._trials(base[0], density.rvs)
         if invalid and self._misses_bound(density, self._holding(base[0], invalid[0], density)):
             return False
         if not valid:
-            return True
+            return None
         point = self._holding(base[0], valid[-1][0], density)
         other = valid[-1] if point is valid[-1][0] else (point, term_logps(self._reader, point))
-        if self._agree(density, [base, other]):
-            return True
+        if (verdict := self._agree(density, [base, other])) is not False:
+            return verdict
         # Graphs as written may lose digits that PyTensor's rewrites keep.
         with self._reader.interpreting(False):
             return self._agree(density, [(x, self._compiled_logps(x)) for x in (base[0], point)])
@@ -85,12 +94,14 @@ class SelfCheck:
             point = point | {variable.value.name: variable.encode(factors, scales)}
         return point
 
-    def _agree(self, density: CheckedDensity, pair: Sequence[Trial]) -> bool:
+    def _agree(self, density: CheckedDensity, pair: Sequence[Trial]) -> bool | None:
         ours = [density.log_density(point) for point, _ in pair]
         first, second = (self._natural(density, *item) for item in pair)
         changes = second - first
         allowed = self._tolerance * abs(changes).sum() + self._rounding * (1.0 + abs(first).sum())
-        return not np.isfinite(changes).all() or abs(changes.sum() - (ours[1] - ours[0])) <= allowed
+        if not np.isfinite(changes).all():
+            return None
+        return bool(abs(changes.sum() - (ours[1] - ours[0])) <= allowed)
 
     def _natural(
         self, density: CheckedDensity, point: Point, logps: dict[Variable, float]

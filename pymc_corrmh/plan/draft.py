@@ -15,19 +15,14 @@ Reading = TypeVar("Reading")
 
 
 class Draft:
-    """What the kinds know when they make their offers. `named` is the user's `vars`."""
+    """What the kinds know when they make their offers."""
 
-    def __init__(
-        self,
-        reader: ModelReader,
-        matrices: list[CorrelationVariable],
-        named: Sequence[Variable] | None,
-        options: Options,
-    ) -> None:
-        self.reader, self.matrices, self.named, self.options = reader, matrices, named, options
-        own, rvs = [v.rv for v in matrices], reader.model.free_RVs if named is None else named
-        self.allowed = [rv for rv in rvs if rv in own or not is_correlation(rv)]
+    def __init__(self, reader: ModelReader, allowed: Sequence[Variable], options: Options) -> None:
+        self.reader, self.options, self.allowed = reader, options, allowed
         """The free variables that the plan may move."""
+        self.named = allowed if options.has_vars else None
+        """The user's `vars`, which are to move even where NUTS would be faster."""
+        self.matrices = [CorrelationVariable(reader, rv) for rv in allowed if is_correlation(rv)]
         self.claimed: dict[Variable, str] = {}
         """For each variable that a block moves, the name of that block's kind."""
         self.unread: list[Variable] = []
@@ -72,6 +67,8 @@ class Offer(NamedTuple):
     """
     matrices: Sequence[CorrelationVariable] = ()
     """Those for which such an obstacle is the reason to give."""
+    rvs: Sequence[Variable] = ()
+    """Likewise the variables, for an offer that starts from no matrix."""
     may_share: bool = False
     """Whether the blocks mean to move some variables that earlier ones have claimed."""
     needs_check: bool = True

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
+from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle, term_name
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
 from pymc_corrmh.plan.block import Block, Options
@@ -40,8 +40,6 @@ KINDS: tuple[Kind, ...] = (
 # Only these apply if the caller names a `proposal` that knows nothing of the likelihood.
 UNINFORMED_KINDS: tuple[Kind, ...] = (general, forward)
 
-MISMATCH = "our reading of it failed a check against the model's logp (please report this model)"
-
 
 class Plan(NamedTuple):
     reader: ModelReader
@@ -55,6 +53,22 @@ class Plan(NamedTuple):
     @property
     def moved(self) -> list[Variable]:
         return list(dict.fromkeys(rv for block in self.blocks for rv in block.rvs))
+
+    @property
+    def setback(self) -> str | None:
+        """Why fast moves do not take every variable, or None if they do."""
+        for drawback in filter(None, (block.drawback() for block in self.blocks)):
+            return drawback
+        for rv, reason in self.left_out.items():
+            terms = [term_name(self.reader.model, x) for x in self.reader.terms_reading(rv)[:3]]
+            uses = f" (it enters {', '.join(terms)})" if terms else ""
+            return f"no fast move takes {rv.name}: {reason}{uses}"
+        return None
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether one block moves every variable, but for those that nothing reads."""
+        return self.has_lone_block and not self.left_out
 
     @property
     def has_lone_block(self) -> bool:
@@ -71,18 +85,14 @@ class Plan(NamedTuple):
 
 
 def make_plan(
-    reader: ModelReader,
-    rvs: Sequence[Variable],
-    named: Sequence[Variable] | None,
-    options: Options,
-    check: bool = True,
+    reader: ModelReader, allowed: Sequence[Variable], options: Options, check: bool = True
 ) -> Plan:
-    """A plan for the correlation variables `rvs`. `named` is the user's `vars`."""
-    matrices = [CorrelationVariable(reader, rv) for rv in rvs]
+    """A plan for every matrix among the `allowed` variables, and all that fast moves serve."""
+    draft, taken = Draft(reader, allowed, options), list[Sequence[Block]]()
+    matrices = draft.matrices
     if options.sigma is not None:
         for variable in matrices:
             _check_sigma(options.sigma, variable)
-    draft, taken = Draft(reader, matrices, named, options), list[Sequence[Block]]()
     with reader.interpreting():
         set_aside_unread(draft)
         self_check = SelfCheck(reader, matrices) if check else None
@@ -112,15 +122,16 @@ def _settle(draft: Draft, offer: Offer, self_check: SelfCheck | None) -> Sequenc
             for rv in (rv for block in blocks for rv in block.rvs):
                 if rv in draft.claimed and not offer.may_share:
                     raise Obstacle(f"another move has taken {rv.name!r}")
-            if self_check and offer.needs_check and not all(map(self_check.passes, blocks)):
+            if self_check and offer.needs_check and (doubt := self_check.doubt(blocks)):
                 name = blocks[0].rvs[0].name
                 logger.warning(
-                    "CholRowMetropolis: a slower move takes %s, because %s.", name, MISMATCH
+                    "CholRowMetropolis: a slower move takes %s, because %s.", name, doubt
                 )
-                raise Obstacle(MISMATCH)
+                raise Obstacle(doubt)
             return blocks
     except Obstacle as obstacle:
         draft.obstacles |= dict.fromkeys(offer.matrices, obstacle)
+        draft.refusals = dict.fromkeys(offer.rvs, str(obstacle)) | draft.refusals
         return []
 
 

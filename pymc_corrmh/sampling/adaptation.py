@@ -1,17 +1,17 @@
 """Choose how nutpie adapts its mass matrix. `benchmarks/adaptation.py` measures the rule."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from pymc_corrmh import _compat
 from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
 from pymc_corrmh.model.reader import ModelReader
+from pymc_corrmh.model.reduction.reading import Reduction
 from pymc_corrmh.model.variables.correlation import is_correlation
 from pymc_corrmh.model.variables.points import term_logps
-from pymc_corrmh.sampling.starts import initial_points
 
 # With more parameters, low rank costs much and learns little from the few hundred draws of tuning.
 MOST_PARAMETERS = 120
@@ -22,34 +22,30 @@ OF_ADAPTATION = ("adapt", "mass_matrix")
 PROBES, STEEP = 8, 1000.0
 
 
-def with_adaptation(arguments: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of `pm.sample` for nutpie, with low-rank adaptation where that should win.
+def suits_low_rank(reader: ModelReader, reductions: Sequence[Reduction]) -> bool:
+    """Whether the model has a covariance, few parameters, no funnel, and no steep start.
 
-    It is slow to come down from a start far out in a light tail, so such a model is not jittered.
+    Low rank is erratic on a funnel, and slow to come down from a start far out in a light tail.
     """
-    options, model = arguments.get("nuts", {}), arguments["model"]
+    model, cells = reader.model, {x.imputed for x in reductions}
+    rvs = [rv for rv in model.free_RVs if rv not in cells]
+    if not (reductions or any(map(is_correlation, rvs))):
+        return False
+    if sum(reader.start[model.rvs_to_values[rv].name].size for rv in rvs) > MOST_PARAMETERS:
+        return False
+    with suppress(Obstacle), failure_as_obstacle():
+        has_funnel = any({*reader.read_by(rv)} - {rv} for rv in rvs if not is_correlation(rv))
+        return not (has_funnel or _is_steep(reader))
+    return False
+
+
+def with_low_rank(arguments: dict[str, Any]) -> dict[str, Any] | None:
+    """The arguments of `pm.sample` with low rank, unless the caller's speak against it."""
+    options = arguments.get("nuts", {})
     has_chosen = any(part in name for name in options for part in OF_ADAPTATION)
     if has_chosen or arguments.get("tune", FEWEST_TUNING_DRAWS) < FEWEST_TUNING_DRAWS:
-        return arguments
-    with suppress(Obstacle), failure_as_obstacle():
-        low_rank = arguments | {"nuts": options | _compat.nutpie_low_rank()}
-        if suits_low_rank(reader := reader_at_start(model)):
-            return (
-                (_compat.without_jitter(low_rank) or arguments) if _is_steep(reader) else low_rank
-            )
-    return arguments
-
-
-def reader_at_start(model: pm.Model) -> ModelReader:
-    return ModelReader(model, initial_points(model, None, [0])[0], {})
-
-
-def suits_low_rank(reader: ModelReader) -> bool:
-    """Whether the parameters are few, and none sets another's prior, which can make a funnel."""
-    if sum(x.size for x in reader.start.values()) > MOST_PARAMETERS:
-        return False
-    rvs = [rv for rv in reader.model.free_RVs if not is_correlation(rv)]
-    return not any(set(reader.read_by(rv)) - {rv} for rv in rvs)
+        return None
+    return arguments | {"nuts": options | _compat.nutpie_low_rank()}
 
 
 def _is_steep(reader: ModelReader) -> bool:

@@ -9,7 +9,7 @@ import pymc as pm
 from pymc.step_methods import STEP_METHODS
 
 from pymc_corrmh import _compat
-from pymc_corrmh.checks.arguments import one_of, whole_number
+from pymc_corrmh.checks.arguments import one_of, probability, whole_number
 
 NUTS_SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
 # What steers NUTS alone, and so has no effect where none runs.
@@ -43,24 +43,35 @@ def checked(draws: Any, given: dict[str, Any]) -> dict[str, Any]:
         if name in nuts:
             raise ValueError(f"`{name}` is given both by itself and in `nuts`. Give it once.")
         nuts[name] = given[name]
-    if not 0 < nuts.get("target_accept", 0.8) < 1:
-        raise ValueError(
-            f"`target_accept` must lie between 0 and 1, got {nuts['target_accept']!r}."
-        )
+    probability("target_accept", nuts.get("target_accept", 0.8))
+    whole_number("max_treedepth", nuts.get("max_treedepth", 10))
     one_of("nuts_sampler", arguments.get("nuts_sampler", "pymc"), NUTS_SAMPLERS)
+    return arguments | with_defaults(draws, arguments) | ({"nuts": nuts} if nuts else {})
+
+
+def with_defaults(draws: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that are not None, with those that set the trace's size checked and settled."""
+    arguments = {name: value for name, value in given.items() if value is not None}
+    model = pm.modelcontext(arguments.get("model"))
     if "tune" in arguments:
         arguments["tune"] = whole_number("tune", arguments["tune"], 0)
+    if "var_names" in arguments:
+        arguments["var_names"] = _known_names(model, arguments["var_names"])
     cores = whole_number("cores", arguments.get("cores", min(4, _compat.cpu_count())))
-    return (
-        arguments
-        | ({"nuts": nuts} if nuts else {})
-        | {
-            "draws": whole_number("draws", draws, 0),
-            "cores": cores,
-            "chains": whole_number("chains", arguments.get("chains", max(2, cores))),
-            "model": pm.modelcontext(arguments.get("model")),
-        }
-    )
+    return arguments | {
+        "draws": whole_number("draws", draws, 0),
+        "cores": cores,
+        "chains": whole_number("chains", arguments.get("chains", max(2, cores))),
+        "model": model,
+    }
+
+
+def _known_names(model: pm.Model, var_names: Any) -> list[str]:
+    names = [var_names] if isinstance(var_names, str) else list(dict.fromkeys(var_names))
+    known = [rv.name for rv in model.unobserved_RVs]
+    for name in (name for name in names if name not in known):
+        raise ValueError(f"`var_names` holds {name!r}, which is none of the model's {known}.")
+    return names
 
 
 def for_steps(arguments: dict[str, Any], steps: Collection[type]) -> dict[str, Any]:

@@ -1,68 +1,102 @@
-"""Decide, from the model alone, whether our moves or NUTS on the whole model will be faster."""
+"""Read the model once, and decide who samples which of its variables."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import pymc as pm
 
-from pymc_corrmh import released
-from pymc_corrmh.model.graph.obstacles import term_name
-from pymc_corrmh.plan.planner import Plan
-from pymc_corrmh.sampling.hand_over import pymc_steps, whole_model_sampler
+from pymc_corrmh import _compat
+from pymc_corrmh.model.covariance.hints import matrix_and_factor_confused
+from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
+from pymc_corrmh.model.reader import ModelReader, Point, ReadsValueVariable
+from pymc_corrmh.model.reduction.reading import Reduction
+from pymc_corrmh.model.variables.correlation import UnreadableTransform, is_correlation
+from pymc_corrmh.plan.block import Options
+from pymc_corrmh.plan.check import SelfCheck
+from pymc_corrmh.plan.planner import Plan, logger, make_plan
+from pymc_corrmh.sampling.adaptation import suits_low_rank
+from pymc_corrmh.sampling.hand_over import pymc_steps
 from pymc_corrmh.sampling.reduced import reductions_for
 
-# Up to this n, nutpie on sufficient statistics is faster than our moves in PyMC's loop.
-LARGEST_REDUCED = 50
 
-
-class Choice(NamedTuple):
-    whole_model_to: str | None
-    """The NUTS sampler that takes every variable, or None if our moves run."""
-    reason: str
+class Decision(NamedTuple):
+    plan: Plan | None
+    """Our moves, unless the whole model is handed over."""
     steps: set[type]
-    """PyMC's step methods that run."""
+    """PyMC's step methods for all other variables."""
+    reason: str
+    reductions: list[Reduction]
+    """The observed variables of which those steps get only sufficient statistics."""
+    low_rank: bool = False
+    """Whether nutpie should try its low-rank adaptation."""
 
 
-def choose(plan: Plan | str, arguments: dict[str, Any]) -> Choice:
-    """`plan` may be the reason why there is none."""
-    if isinstance(plan, Plan):
-        drawbacks = [drawback for block in plan.blocks if (drawback := block.drawback())]
-        is_declined = "nuts_sampler" in arguments and released.heeds_nuts_sampler(plan)
-        if not (drawbacks or plan.left_out or is_declined):
-            return Choice(None, plan.account, set())
-    steps = pymc_steps(arguments["model"])
+def plan_options(arguments: dict[str, Any]) -> Options:
+    nuts = arguments.get("nuts", {})
+    depth = nuts.get("max_treedepth", nuts.get("maxdepth"))
+    return Options(target_accept=nuts.get("target_accept"), max_treedepth=depth)
+
+
+def decide(start: Point, arguments: dict[str, Any]) -> Decision:
+    """Our moves if they are fast on every variable; else NUTS if it can take all; else both."""
+    model = arguments["model"]
+    try:
+        with failure_as_obstacle():
+            reader = ModelReader(model, start, _compat.compile_options(arguments))
+    except Obstacle as obstacle:
+        return Decision(None, {*pymc_steps(model).values()}, str(obstacle), [])
+    # The self-check takes time, and is needless for a model that is handed over.
+    decision = _decide(reader.with_all_terms(), arguments, check=False)
+    if decision.plan is not None and not _passes_self_check(decision.plan):
+        decision = _decide(reader, arguments, check=True)
+    return decision
+
+
+def _decide(reader: ModelReader, arguments: dict[str, Any], check: bool) -> Decision:
+    plan, setback = _plan(reader, arguments, check)
+    if plan is not None and setback is None:
+        return Decision(plan, set(), plan.account, [])
+    steps, reader = pymc_steps(arguments["model"]), reader.with_all_terms()
     every = {*steps.values()}
-    sampler = whole_model_sampler(arguments) if every == {pm.NUTS} else "pymc"
-    if not isinstance(plan, Plan):
-        return Choice(sampler, plan, every)
-
+    if plan is None or every == {pm.NUTS}:
+        found = reductions_for(reader, arguments, integrates=every == {pm.NUTS})
+        low_rank = every == {pm.NUTS} and suits_low_rank(reader, found)
+        return Decision(None, every, str(setback), found, low_rank)
+    needed = {steps[reader.model.rvs_to_values[rv].name] for rv in plan.left_out}
     left = ", ".join(rv.name for rv in plan.left_out)
-    beside = f"{plan.account}; PyMC's steps for {left}" if left else plan.account
-    needed = {steps[plan.reader.model.rvs_to_values[rv].name] for rv in plan.left_out}
-    if severe := [drawback.reason for drawback in drawbacks if drawback.is_severe]:
-        return Choice(sampler, severe[0], every)
-    if every != {pm.NUTS}:
-        return Choice(None, f"{beside}. NUTS cannot take the whole model", needed)
-    if is_declined:
-        return Choice(sampler, "`nuts_sampler` names it", every)
-    if drawbacks:
-        return Choice(sampler, drawbacks[0].reason, every)
-    may_share = arguments.get("nuts_sampler", "pymc") == "pymc"
-    gains = may_share and any(block.gains_beside_nuts(sampler) for block in plan.blocks)
-    if gains and not (sampler == "nutpie" and _is_small_once_reduced(plan, arguments)):
-        why = f"{beside}, because our moves gain most at this size, but {_first_left_out(plan)}"
-        return Choice(None, why, needed)
-    return Choice(sampler, _first_left_out(plan), every)
+    beside = f"; PyMC's steps for {left}" if left else ""
+    reason = f"{plan.account}{beside}. NUTS cannot take the whole model"
+    return Decision(plan, needed, reason, reductions_for(reader, arguments, False) if left else [])
 
 
-def _is_small_once_reduced(plan: Plan, arguments: dict[str, Any]) -> bool:
-    """Whether NUTS would get all the data as sufficient statistics, and no very large matrix."""
-    if any(variable.n > LARGEST_REDUCED for variable in plan.matrices):
-        return False
-    return 0 < len(reductions_for(arguments, True)) == len(arguments["model"].observed_RVs)
+def _plan(
+    reader: ModelReader, arguments: dict[str, Any], check: bool
+) -> tuple[Plan | None, str | None]:
+    """The plan if it moves anything, and why fast moves do not take every variable."""
+    if "nuts_sampler" in arguments:
+        return None, "`nuts_sampler` names it"
+    has_matrix = any(map(is_correlation, reader.model.free_RVs))
+    try:
+        plan = make_plan(reader, reader.model.free_RVs, plan_options(arguments), check)
+    except UnreadableTransform:
+        return None, "a correlation variable has a transform of its own"
+    except ReadsValueVariable:
+        return None, "a term reads the value variable of a correlation variable"
+    except Exception as error:
+        if has_matrix:
+            raise
+        return None, f"reading it failed ({error!r})"
+    for variable in () if check else plan.matrices:
+        if hint := matrix_and_factor_confused(reader, variable):
+            logger.warning("pymc_corrmh.sample: %s", hint)
+    if not plan.blocks:
+        return None, f"it has no free correlation variable, and {plan.setback}"
+    return plan, plan.setback
 
 
-def _first_left_out(plan: Plan) -> str:
-    rv, reason = next(iter(plan.left_out.items()))
-    if readers := plan.reader.terms_reading(rv)[:3]:
-        reason += f" (it enters {', '.join(term_name(plan.reader.model, x) for x in readers)})"
-    return f"no fast move takes {rv.name}: {reason}"
+def _passes_self_check(plan: Plan) -> bool:
+    with suppress(Obstacle), failure_as_obstacle(), plan.reader.interpreting():
+        doubt = SelfCheck(plan.reader, plan.matrices).doubt(plan.blocks)
+        plan.reader.finish_reading()
+        return doubt is None
+    return False

@@ -14,6 +14,7 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 from scipy import fft, special
 
 from pymc_corrmh import _compat
+from pymc_corrmh.distributions.probit import CellUniformsRV
 
 # Of each variable, ArviZ gets this many of the worst entries by each measure.
 WORST = 10
@@ -21,24 +22,42 @@ WORST = 10
 BLOCK = 200_000
 # PyMC checks neither R-hat nor ESS with fewer draws than this.
 FEWEST_DRAWS = 100
+# Chains have not met if an R-hat is above this.
+FAILED = 1.05
 
 
 def check_convergence(idata: Any, model: pm.Model) -> None:
     """Log what `pm.sample` would log about this trace."""
     groups = _compat.groups_of(idata)
-    posterior = groups.get("posterior", xr.Dataset())
-    if not (names := [rv.name for rv in model.free_RVs if rv.name in posterior]):
+    if not any(x.name in groups.get("posterior", ()) for x in model.unobserved_RVs):
         return
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "invalid value|divide by zero|All-NaN", RuntimeWarning)
-        worst = {
-            name: (("chain", "draw", f"{name}_entry"), worst_entries(posterior[name].values))
-            for name in names
-        }
-        kept = {name: groups[name] for name in groups.keys() & {"sample_stats"}}
-        small = _compat.trace_of(kept | {"posterior": xr.Dataset(worst)}, {})
-        found = run_convergence_checks(small, model)
+        # PyMC looks only under the names of free variables, and at its own name for the depth.
+        worst = {model.free_RVs[0].name: (("chain", "draw", "entry"), _worst(groups, model))}
+        statistics = groups.get("sample_stats", xr.Dataset())
+        if "maxdepth_reached" in statistics:
+            statistics = statistics.assign(reached_max_treedepth=statistics["maxdepth_reached"])
+        small = {"posterior": xr.Dataset(worst), "sample_stats": statistics}
+        found = run_convergence_checks(_compat.trace_of(small, {}), model)
     log_warnings(found)
+
+
+def has_failed(idata: Any, model: pm.Model) -> bool:
+    """Whether the trace is long enough to show that its chains have not converged."""
+    with np.errstate(all="ignore"):
+        worst = np.moveaxis(_worst(_compat.groups_of(idata), model), -1, 0)
+        return worst.shape[-1] >= FEWEST_DRAWS and not rhat_and_ess(worst)[0].max() <= FAILED
+
+
+def _worst(groups: dict[str, xr.Dataset], model: pm.Model) -> np.ndarray:
+    """The worst entries of the free variables; if some are lost, of the Deterministics too."""
+    posterior = groups["posterior"]
+    lost = [rv for rv in model.free_RVs if rv.name not in posterior]
+    are_uniforms = all(isinstance(rv.owner.op, CellUniformsRV) for rv in lost)
+    rvs = model.free_RVs if are_uniforms else model.unobserved_RVs
+    parts = [worst_entries(posterior[rv.name].values) for rv in rvs if rv.name in posterior]
+    return np.concatenate(parts, axis=-1, dtype=float)
 
 
 def worst_entries(draws: np.ndarray) -> np.ndarray:
@@ -58,7 +77,7 @@ def worst_entries(draws: np.ndarray) -> np.ndarray:
 def free_places(draws: np.ndarray) -> np.ndarray:
     """The flat indices of the entries that vary, but for the upper half of a symmetric matrix."""
     is_free = draws.max(axis=(0, 1)) != draws.min(axis=(0, 1))
-    if draws.ndim >= 4 and draws.shape[-1] == draws.shape[-2]:
+    if draws.dtype.kind == "f" and draws.ndim >= 4 and draws.shape[-1] == draws.shape[-2]:
         matrices = (x for chain in draws for x in chain)
         if all(abs(x - x.mT).max() <= 1e-12 * abs(x).max() for x in matrices):
             is_free &= np.tri(draws.shape[-1], dtype=bool)

@@ -2,7 +2,7 @@
 
 import multiprocessing
 import sys
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import pymc as pm
@@ -12,22 +12,23 @@ from pymc_corrmh import _compat
 from pymc_corrmh.chains.blas_threads import one_thread
 from pymc_corrmh.plan.planner import logger
 from pymc_corrmh.sampling import results
-from pymc_corrmh.sampling.adaptation import with_adaptation
+from pymc_corrmh.sampling.adaptation import with_low_rank
 from pymc_corrmh.sampling.arguments import OF_PYMC_NUTS, needs_each_draw
-from pymc_corrmh.sampling.convergence import check_convergence
+from pymc_corrmh.sampling.convergence import check_convergence, has_failed
 from pymc_corrmh.sampling.recording import has_random_deterministic
 
 # Options of PyMC's NUTS that nutpie has too.
 SHARED = {"target_accept", "max_treedepth"}
 
 
-def whole_model_sampler(arguments: dict[str, Any]) -> str:
-    """The one that the caller names; else nutpie, if it can serve the call; else PyMC's."""
+def whole_model_sampler(arguments: dict[str, Any], steps: set[type]) -> str:
+    """The sampler that the caller names; else nutpie, if it can serve the call; else PyMC's."""
     if "nuts_sampler" in arguments:
         return arguments["nuts_sampler"]
     options = arguments.get("nuts", {}).keys()
     serves = (
-        needs_each_draw(arguments) is None
+        steps == {pm.NUTS}
+        and needs_each_draw(arguments) is None
         and arguments.get("init", "auto") == "auto"
         and not options & (OF_PYMC_NUTS - SHARED)
         and _compat.nutpie_takes(arguments)
@@ -36,13 +37,21 @@ def whole_model_sampler(arguments: dict[str, Any]) -> str:
     return "nutpie" if serves else "pymc"
 
 
-def sample_whole_model(arguments: dict[str, Any], sampler: str) -> Any:
+def sample_whole_model(arguments: dict[str, Any], sampler: str, low_rank: bool) -> Any:
     if sampler == "pymc":
         return sample_in_pymc_loop(arguments)
     if sampler != "nutpie":
         return _checked(
             pm.sample(**_compat.for_external_nuts(arguments, sampler, False)), arguments
         )
+    if low_rank and (given := with_low_rank(arguments)):
+        with suppress(Exception):
+            idata = _sample_with_nutpie(given)
+            # A trace that Ctrl-C has cut short is no reason to run again.
+            shape = idata.posterior.sizes["chain"], idata.posterior.sizes["draw"]
+            if shape != (given["chains"], given["draws"]) or not has_failed(idata, given["model"]):
+                return _checked(idata, arguments)
+        logger.info("pymc_corrmh.sample: low-rank adaptation failed, so nutpie runs with its own.")
     try:
         idata = _sample_with_nutpie(arguments)
     except Exception as error:
@@ -55,7 +64,6 @@ def sample_whole_model(arguments: dict[str, Any], sampler: str) -> Any:
 
 def _sample_with_nutpie(arguments: dict[str, Any]) -> Any:
     """PyMC passes few `idata_kwargs` on to nutpie, so the others are applied here."""
-    arguments = with_adaptation(arguments)
     wanted = dict(arguments.get("idata_kwargs", {}))
     given = {name: value for name, value in arguments.items() if name != "idata_kwargs"}
     given["discard_tuned_samples"] = not results.keeps_tuning(arguments)
@@ -70,6 +78,9 @@ def sample_in_pymc_loop(arguments: dict[str, Any], **own: Any) -> Any:
     """Run PyMC's steps, with any step of ours in `own`, and without the options of nutpie."""
     given: dict[str, Any] = arguments | own
     given |= {"nuts_sampler": "pymc", "compute_convergence_checks": False}
+    if "compile_kwargs" in given:
+        pairs = given["compile_kwargs"].items()
+        given["compile_kwargs"] = {name: x for name, x in pairs if name not in _compat.OF_NUTPIE}
     options = given.pop("nuts", {})
     options = {"max_treedepth" if name == "maxdepth" else name: x for name, x in options.items()}
     if options := {name: x for name, x in options.items() if name in OF_PYMC_NUTS}:
@@ -77,6 +88,7 @@ def sample_in_pymc_loop(arguments: dict[str, Any], **own: Any) -> Any:
     if min(given["cores"], given["chains"]) > 1 and (why := _why_no_processes(arguments)):
         logger.info("pymc_corrmh.sample: the chains run one after another, because %s.", why)
         given["cores"] = 1
+    given["mp_ctx"] = _compat.process_context(arguments)
     if not arguments.get("return_inferencedata", True):
         checks = arguments.get("compute_convergence_checks", True)
         return pm.sample(**given | {"compute_convergence_checks": checks})
@@ -87,14 +99,13 @@ def _why_no_processes(arguments: dict[str, Any]) -> str | None:
     """What could keep PyMC from starting processes, where `pm.sample` alone might need none."""
     if multiprocessing.current_process().daemon:
         return "this process may start no others"
-    imports_script = _compat.process_context(arguments).get_start_method() != "fork"
-    if imports_script and hasattr(sys.modules["__main__"], "__file__"):
-        is_for_nutpie = "nuts_sampler" not in arguments and _compat.pymc_prefers_nutpie(arguments)
-        if is_for_nutpie and is_smooth(arguments["model"]):
-            return (
-                "new processes would run this script again. "
-                "If it has a main guard, pass nuts_sampler='pymc'"
-            )
+    forks = _compat.process_context(arguments).get_start_method() == "fork"
+    if forks or "mp_ctx" in arguments or not hasattr(sys.modules["__main__"], "__file__"):
+        return None
+    is_for_nutpie = "nuts_sampler" not in arguments and _compat.pymc_prefers_nutpie(arguments)
+    pymc_forks = _compat.pymc_context(arguments).get_start_method() == "fork"
+    if pymc_forks or (is_for_nutpie and {*pymc_steps(arguments["model"]).values()} == {pm.NUTS}):
+        return "new processes would rerun this script. If it has a main guard, pass mp_ctx='spawn'"
     return None
 
 
@@ -102,11 +113,6 @@ def pymc_steps(model: pm.Model) -> dict[str, type]:
     """The step method that PyMC would choose for each value variable, by its name."""
     methods = _compat.assign_step_methods(model, None, STEP_METHODS)[1]
     return {value.name: method for method, values in methods.items() for value in values}
-
-
-def is_smooth(model: pm.Model) -> bool:
-    """Whether NUTS can take every variable."""
-    return {*pymc_steps(model).values()} == {pm.NUTS}
 
 
 def _checked(idata: Any, arguments: dict[str, Any]) -> Any:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_corrmh.chains.chain import Chain
+from pymc_corrmh.chains.log_density import LogDensity
 from pymc_corrmh.model.reader import Point
 from pymc_corrmh.plan.planner import Plan
-from pymc_corrmh.sampling.log_density import LogDensity
 from pymc_corrmh.sampling.recording import Recorder
 
 # A chain tells its progress, and the progress bar shows it, this often.
@@ -27,7 +27,7 @@ class Job(NamedTuple):
     plan: Plan
     recorder: Recorder
     log_density: LogDensity | None
-    """What completes the statistic `lp`, if that is reported."""
+    """What completes the statistics of NUTS, if those are reported."""
     starts: list[Point]
     rngs: list[np.random.Generator]
     tune: int
@@ -81,11 +81,11 @@ def run_chain(
         # The clock never sets the size of a batch, since rounding may depend on that.
         if held == batch or (held and is_last):
             values = {name: pending["values", name][:held] for name in draws.values}
-            arrays = {key: x[:held] for key, x in pending.items() if key[0] == "sample_stats"}
-            arrays |= {("posterior", name): x for name, x in job.recorder(values).items()}
+            found = {name: x[:held] for (group, name), x in pending.items() if group != "values"}
             if job.log_density is not None:
-                reported = arrays["sample_stats", "lp"]
-                arrays["sample_stats", "lp"] = job.log_density(index, values, reported)
+                found = job.log_density.completed(found, values, index)
+            arrays = {("sample_stats", name): x for name, x in found.items()}
+            arrays |= {("posterior", name): x for name, x in job.recorder(values).items()}
             points = [
                 {name: stack[i, ...].copy() for name, stack in values.items()}
                 for i, number in enumerate(range(made - held, made))

@@ -1,6 +1,6 @@
 """Compute the variables of a trace from the values of many draws at once."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_corrmh.model.graph.dependence import sources
 from pymc_corrmh.model.reader import Point
-from pymc_corrmh.sampling.stacked import StackedFunction, stabilised, suits_numpy
+from pymc_corrmh.model.stacked import StackedFunction, stabilised, suits_numpy
 from pymc_corrmh.sampling.tables import as_table
 
 # A batch holds at most this many draws, and about this many bytes of the trace.
@@ -38,12 +38,7 @@ def traced_graphs(
         graphs = model.unobserved_value_vars
         kept = get_default_varnames([graph.name for graph in graphs], include_transformed)
         return [graph for graph in graphs if graph.name in kept]
-    known = {rv.name: rv for rv in model.unobserved_RVs}
-    if unknown := [name for name in var_names if name not in known]:
-        raise ValueError(
-            f"`var_names` holds {unknown[0]!r}, which is none of the model's {[*known]}."
-        )
-    return model.replace_rvs_by_values([rv for name, rv in known.items() if name in var_names])
+    return model.replace_rvs_by_values([rv for rv in model.unobserved_RVs if rv.name in var_names])
 
 
 def has_random_deterministic(model: pm.Model, var_names: Sequence[str] | None) -> bool:
@@ -60,7 +55,7 @@ class Recorder:
         model: pm.Model,
         graphs: Sequence[Variable],
         point: Point,
-        options: dict[str, Any],
+        options: Mapping[str, Any],
         inputs: Sequence[Variable] | None = None,
     ) -> None:
         """Named `inputs` may take the place of the value variables."""

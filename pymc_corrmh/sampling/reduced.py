@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -13,27 +12,27 @@ from pytensor.graph.basic import Variable
 
 from pymc_corrmh import _compat
 from pymc_corrmh.model.graph.dependence import sources
-from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
 from pymc_corrmh.model.reader import ModelReader, Point
-from pymc_corrmh.model.reduction.reading import Reduction, is_normal_data, reductions
+from pymc_corrmh.model.reduction.reading import Reduction, reductions
+from pymc_corrmh.model.stacked import StackedFunction
 from pymc_corrmh.plan.planner import logger
-from pymc_corrmh.sampling import results, starts
+from pymc_corrmh.sampling import results
 from pymc_corrmh.sampling.arguments import needs_each_draw
-from pymc_corrmh.sampling.recording import Recorder, has_random_deterministic, traced_graphs
-from pymc_corrmh.sampling.stacked import StackedFunction
+from pymc_corrmh.sampling.recording import Recorder, has_random_deterministic
 
 Arguments = dict[str, Any]
 
 
-def sample_reduced(run: Callable[[Arguments], Any], arguments: Arguments, integrates: bool) -> Any:
-    """`run(arguments)`, on the twin if there is one. If it `integrates`, missing cells go too."""
-    model, found = arguments["model"], reductions_for(arguments, integrates)
+def sample_reduced(
+    run: Callable[[Arguments], Any], arguments: Arguments, found: Sequence[Reduction]
+) -> Any:
+    """`run(arguments)`, on the twin if any reductions were `found`."""
+    model = arguments["model"]
     if not found:
         return run(arguments)
     names = ", ".join(x.rv.name.removesuffix("_observed") for x in found)
     logger.info("pymc_corrmh.sample: NUTS gets the sufficient statistics of %s.", names)
     twin, named = twin_of(model, found), arguments.get("var_names")
-    traced_graphs(model, named, False)  # It refuses a name that the model lacks.
     late = [x for x in model.unobserved_RVs if x not in twin.unobserved_RVs]
     given, densities = results.split_off_densities(arguments | {"model": twin})
     options = given.get("idata_kwargs", {})
@@ -60,21 +59,21 @@ def sample_reduced(run: Callable[[Arguments], Any], arguments: Arguments, integr
     return idata
 
 
-def reductions_for(arguments: Arguments, integrates: bool) -> list[Reduction]:
-    """There are none if the caller would see the twin, or if its backend cannot run a kernel."""
+def reductions_for(reader: ModelReader, arguments: Arguments, integrates: bool) -> list[Reduction]:
+    """The rows to reduce. If it `integrates`, missing cells go too.
+
+    There are none if the caller would see the twin, or if its backend cannot run a kernel.
+    """
     model = arguments["model"]
-    terms = [rv for rv in model.observed_RVs if is_normal_data(model, rv)]
-    if not terms or needs_each_draw(arguments) or _compat.compiles_to_jax(arguments):
+    # A model with named dimensions is read through a copy.
+    if (
+        reader.model is not model
+        or needs_each_draw(arguments)
+        or _compat.compiles_to_jax(arguments)
+    ):
         return []
-    initvals = arguments.get("initvals")
-    initvals = initvals if isinstance(initvals, dict | None) else initvals[0]
     integrates = integrates and not has_random_deterministic(model, None)
-    with suppress(Obstacle), failure_as_obstacle():
-        [start] = starts.initial_points(model, initvals, [0])
-        reader = ModelReader(model, start, _compat.compile_options(arguments))
-        if reader.model is model:  # A model with named dimensions is read through a copy.
-            return reductions(reader, terms, integrates)
-    return []
+    return reductions(reader, model.observed_RVs, integrates)
 
 
 def twin_of(model: pm.Model, found: Sequence[Reduction]) -> pm.Model:

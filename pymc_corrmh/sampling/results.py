@@ -67,12 +67,26 @@ def to_trace(
 
 def finish_nutpie_trace(idata: Any, model: pm.Model, idata_kwargs: dict[str, Any]) -> Any:
     """Apply `idata_kwargs`, and drop the transformed variables that an older nutpie adds."""
-    groups, keeps_values = _compat.groups_of(idata), idata_kwargs.get("include_transformed")
+    groups, keeps_values = _completed_draws(idata), idata_kwargs.get("include_transformed")
     values = {x.name for x in model.value_vars if not keeps_values} - model.named_vars.keys()
     for name, group in groups.items():
         unwanted = [*values & group.data_vars.keys()] if "unconstrained" not in name else []
         groups[name] = relabelled(_without(group, unwanted), idata_kwargs)
     return with_densities(_compat.trace_of(groups, idata.attrs), model, idata_kwargs)
+
+
+def _completed_draws(idata: Any) -> dict[str, xr.Dataset]:
+    """The groups of nutpie's trace, without the NaN that pads its chains after Ctrl-C."""
+    groups = _compat.groups_of(idata)
+    made = groups["sample_stats"]["logp"].notnull().values
+    if made.size and made.all():
+        return groups
+    chains, length = _longest_rectangle(made.sum(axis=1), 0)
+    for name, group in groups.items():
+        if "chain" in group.dims:
+            draws = slice(None if name.startswith("warmup_") else length)
+            groups[name] = group.isel(chain=chains, draw=draws)
+    return groups
 
 
 def without(idata: Any, names: list[str]) -> Any:

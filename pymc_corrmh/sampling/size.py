@@ -12,29 +12,33 @@ from pytensor.graph.basic import Variable
 from pymc_corrmh.generators.memory import ALWAYS_FITS, available_bytes
 from pymc_corrmh.model.graph.evaluation import Evaluation
 from pymc_corrmh.model.reader import Point
+from pymc_corrmh.model.stacked import suits_numpy
 from pymc_corrmh.sampling.recording import traced_graphs
 from pymc_corrmh.sampling.results import keeps_tuning
-from pymc_corrmh.sampling.stacked import suits_numpy
 
 
-def require_room(point: Point, arguments: dict[str, Any]) -> None:
-    """Raise MemoryError unless there is room for the trace. `point` is any of the model's."""
+def require_room(point: Point, arguments: dict[str, Any], sampler: str | None) -> None:
+    """Raise MemoryError unless there is room for the trace. `point` is any of the model's.
+
+    Any `sampler` but our own loop copies its draws at the end, and PyMC's also holds all tuning.
+    """
     if "trace" in arguments:  # That may be on disk.
         return
     model, names = arguments["model"], arguments.get("var_names")
-    names = names and [rv.name for rv in model.unobserved_RVs if rv.name in names]
     transformed = arguments.get("idata_kwargs", {}).get("include_transformed", False)
     sizes = _bytes_in_a_draw(model, traced_graphs(model, names, transformed), point)
-    chains, each = arguments["chains"], sum(sizes.values())
-    length = arguments["draws"] + keeps_tuning(arguments) * arguments.get("tune", 0)
-    needed = chains * length * each
+    chains, each, copies = arguments["chains"], sum(sizes.values()), 2 if sampler else 1
+    tune, keeps = arguments.get("tune", 1000 if sampler else 0), keeps_tuning(arguments)
+    length, dropped = arguments["draws"] + keeps * tune, tune * (sampler == "pymc" and not keeps)
+    needed = chains * (copies * length + dropped) * each
     if needed <= ALWAYS_FITS or needed <= (available := available_bytes()):
         return
+    most = max(available // (chains * each) - dropped, 0) // copies
     largest = max(sizes, key=sizes.__getitem__)
     raise MemoryError(
         f"The trace needs {needed / 1e9:,.1f} GB for {chains} chains of {length:,} draws, but "
         f"{available / 1e9:,.1f} GB of memory is available. Lower `draws` to under "
-        f"{available // (chains * each):,}, lower `chains`, or list in `var_names` only the "
+        f"{most:,}, lower `chains`, or list in `var_names` only the "
         f"variables that you need: {largest!r} takes {sizes[largest] / each:.0%} of it."
     )
 

@@ -12,7 +12,7 @@ from pytensor.graph.replace import graph_replace
 from pymc_corrmh.distributions.probit import CellUniformsRV
 from pymc_corrmh.model.graph.evaluation import Evaluation
 from pymc_corrmh.model.reader import Point
-from pymc_corrmh.sampling.stacked import StackedFunction
+from pymc_corrmh.model.stacked import StackedFunction
 from pymc_corrmh.sampling.starts import initial_points
 
 # More draws than the first are thinned. So are those of a large model, but to no fewer than the

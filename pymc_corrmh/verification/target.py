@@ -16,7 +16,7 @@ from pytensor.tensor.random.type import RandomType
 from pymc_corrmh import _compat
 from pymc_corrmh.model.graph.dependence import sources
 from pymc_corrmh.model.reader import Point
-from pymc_corrmh.sampling.stacked import StackedFunction, stabilised, suits_numpy
+from pymc_corrmh.model.stacked import StackedFunction, stabilised, suits_numpy
 
 
 class Target:

@@ -11,8 +11,8 @@ from pytensor.compile.ops import wrap_py
 from scipy import special, stats
 from test_sample import plain, sample
 
+from pymc_corrmh.model import stacked
 from pymc_corrmh.model.graph.evaluation import interpret
-from pymc_corrmh.sampling import stacked
 
 X = np.linspace(-1, 1, 7)
 

@@ -11,7 +11,7 @@ from oracles import Y
 from test_sample import plain, sample
 
 from pymc_corrmh import CholRowMetropolis, UniformCorrelation
-from pymc_corrmh.chains import compiling
+from pymc_corrmh.chains import waits
 from pymc_corrmh.plan.normal.block import InformedBlock
 from pymc_corrmh.sampling import hand_over
 
@@ -63,8 +63,8 @@ def test_the_first_kernel_that_is_compiled_is_announced(monkeypatch, caplog):
         kernel.__module__ = module
         numba.njit(kernel)()
 
-    monkeypatch.setattr(compiling._Notice, "is_given", False)
-    with caplog.at_level(logging.INFO, compiling.logger.name), compiling.announced():
+    monkeypatch.setattr(waits._Notice, "is_given", False)
+    with caplog.at_level(logging.INFO, waits.logger.name), waits.compiling():
         first_call(__name__)
         assert not caplog.messages
         first_call("pymc_corrmh.moves.base")
@@ -80,9 +80,9 @@ def test_a_model_that_is_handed_over_is_not_told_of_kernels(monkeypatch, caplog)
         kernel.__module__ = "pymc_corrmh.numerics.partials"
         return numba.njit(kernel)()
 
-    monkeypatch.setattr(compiling._Notice, "is_given", False)
+    monkeypatch.setattr(waits._Notice, "is_given", False)
     monkeypatch.setattr(hand_over, "sample_whole_model", compile_a_kernel)
-    with pm.Model(), caplog.at_level(logging.INFO, compiling.logger.name):
+    with pm.Model(), caplog.at_level(logging.INFO, waits.logger.name):
         pm.Normal("y", UniformCorrelation("R", n=2)[0, 1], pm.HalfNormal("sd"), observed=0.3)
         assert sample() == 1
     assert "is compiling" not in caplog.text

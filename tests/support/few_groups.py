@@ -8,7 +8,7 @@ from oracles import PROPOSALS, lkj_by_rejection
 from scipy import stats
 
 from pymc_corrmh.chains.chain import Chain
-from pymc_corrmh.sampling.log_density import LogDensity
+from pymc_corrmh.chains.log_density import LogDensity
 
 GROUP, X = np.array([0, 0, 1, 1, 2, 2]), np.array([-1.0, 0.5, 0.0, 1.0, -0.5, 1.5])
 REAL, COUNTS = np.array([0.3, 1.4, -0.8, -0.1, 0.9, 1.1]), np.array([0, 2, 1, 0, 3, 4])

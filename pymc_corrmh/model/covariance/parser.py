@@ -95,8 +95,6 @@ class Covariance(NamedTuple):
     """If not, something is added along the way, and D R D is only a surrogate."""
     nugget: Variable | None
     """What is added to D R D, if that is known."""
-    rules: tuple[object, ...]
-    """The ops that the proof went through, and the names of its other steps."""
 
 
 def read_covariance(
@@ -109,16 +107,13 @@ def read_covariance(
     if not _is_symmetric(form):
         raise Obstacle("it is not a correlation matrix with the same scales on both sides")
     scales, own_scales = parser.without_own_scales(form.left)
-    return Covariance(
-        form.which, multiplied(scales), own_scales, parser.exact, form.nugget, parser.rules
-    )
+    return Covariance(form.which, multiplied(scales), own_scales, parser.exact, form.nugget)
 
 
 class Parser:
     def __init__(self, variable: CorrelationVariable, reader: ModelReader) -> None:
         self.variable, self.reader, self.model_rvs = variable, reader, reader.rvs
         self.exact = True
-        self.rules: tuple[object, ...] = ()
 
     def reads_variable(self, x: Variable) -> bool:
         return self.variable.rv in sources([x], self.model_rvs)
@@ -126,15 +121,15 @@ class Parser:
     def parse(self, x: Variable) -> Form:
         if (form := self.leaf(x)) is not None:
             return form
-        before = self.exact, self.rules
+        was_exact = self.exact
         try:
             form = self.by_rule(x)
         except Obstacle:
-            self.exact, self.rules = before
+            self.exact = was_exact
             if (form := self.rebuilt(x)) is None:
                 raise
             return form
-        if before[0] and not self.exact:
+        if was_exact and not self.exact:
             self.exact = True
             if (rebuilt := self.rebuilt(x)) is not None and self.exact:
                 return rebuilt
@@ -143,7 +138,6 @@ class Parser:
 
     def by_rule(self, x: Variable) -> Form:
         op = None if x in self.model_rvs or x.ndim < 2 else operation(x)
-        self.rules += (op,)
         if isinstance(op, UNCHANGED):
             return self.parse(moved_input(x))
         if isinstance(op, (*BROADCASTING, *INDEXING, DimShuffle)):
@@ -283,13 +277,8 @@ class Parser:
             above = np.triu(generic, 1)
             packed, expected = generic[np.triu_indices(n, 1)], above + above.T + np.eye(n)
         known = self.reader.start_evaluation.known
-        if not np.array_equal(
-            interpret(x, {v: known[v] for v in self.model_rvs} | {rv: packed}), expected
-        ):
-            return False
-        if affine_operand(x, self.model_rvs, PLACING) is not rv:
-            self.rules += ("unpacked by arithmetic",)
-        return True
+        found = interpret(x, {v: known[v] for v in self.model_rvs} | {rv: packed})
+        return np.array_equal(found, expected)
 
     def rebuilt(self, x: Variable) -> Form | None:
         """The form of a matrix that `x` takes apart and puts together again, as `tril` does."""
@@ -314,7 +303,6 @@ class Parser:
             return None
         if form.core is Core.MATRIX and not _is_symmetric(form):
             return None
-        self.rules += ("rebuilt",)
         return _transposed(form) if is_mirrored else form
 
 

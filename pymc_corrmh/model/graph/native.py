@@ -43,8 +43,8 @@ class NativeFunction:
     """The float vector `output`, of `size` entries, as a function of the float vector `x`.
 
     `x` must have a static shape. In the function's `argument` it is followed by any value variables
-    that `output` reads, and by the model's data as they are now. So a block that has one
-    `holds_data`, and the next block after `pm.set_data` finds the function compiled.
+    that `output` reads, and by the model's data as they are now. So new data need a new block,
+    which finds the function compiled.
     """
 
     def __init__(self, reader: ModelReader, x: Variable, output: Variable, size: int) -> None:

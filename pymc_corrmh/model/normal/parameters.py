@@ -43,14 +43,10 @@ def find_scales_and_means(
     variable: CorrelationVariable,
     terms: Sequence[GaussianTerm],
     named: Collection[Variable] | None,
-    takes_all: bool,
     claimed: Collection[Variable],
 ) -> ScalesAndMeans:
-    """Choose among the user's `vars`, which are `named`, those that no other move has `claimed`.
-
-    `takes_all` is as in `plan.block.Options`.
-    """
-    finder = _Finder(reader, variable, terms, named, takes_all)
+    """Choose among the user's `vars`, which are `named`, those that are not `claimed`."""
+    finder = _Finder(reader, variable, terms, named)
     scales = [] if variable.holds_scales else finder.candidates("scale", claimed)
     covered = sorted(matrix for scale in scales for matrix in scale.matrices)
     users = sum(len(scale.positions) for scale in scales)
@@ -69,10 +65,9 @@ class _Finder:
         variable: CorrelationVariable,
         terms: Sequence[GaussianTerm],
         named: Collection[Variable] | None,
-        takes_all: bool,
     ) -> None:
         self.reader, self.variable, self.terms, self.named = reader, variable, terms, named
-        self.coefficients = reader.free_variables_in([t.mean for t in terms] if takes_all else [])
+        self.coefficients = reader.free_variables_in([t.mean for t in terms])
         self.refused: dict[Variable, str] = {}
         self.free_scales = False
 

@@ -47,12 +47,11 @@ def read_normal_data(
     reader: ModelReader,
     variable: CorrelationVariable,
     named: Collection[Variable] | None,
-    takes_all: bool,
     claimed: Collection[Variable] = (),
 ) -> NormalData:
     """Raises an Obstacle unless some term can be read.
 
-    `named` is the user's `vars`, and other moves have taken the `claimed` variables.
+    `named` is the user's `vars`, and the `claimed` variables are for other samplers.
     """
     terms: list[GaussianTerm] = []
     obstacles = []
@@ -72,7 +71,7 @@ def read_normal_data(
                 )
             )
         terms = scaled
-    parameters = find_scales_and_means(reader, variable, terms, named, takes_all, claimed)
+    parameters = find_scales_and_means(reader, variable, terms, named, claimed)
     reading = NormalData(variable, terms, parameters, [], obstacles[0] if obstacles else None)
     if not reading.exact:
         return reading

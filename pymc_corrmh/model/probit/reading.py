@@ -49,9 +49,8 @@ def probit_tables(reader: ModelReader, variable: CorrelationVariable) -> list[Va
 
 
 def read_probit(
-    reader: ModelReader, variable: CorrelationVariable, allowed: Sequence[Variable], any_prior: bool
+    reader: ModelReader, variable: CorrelationVariable, allowed: Sequence[Variable]
 ) -> Probit:
-    """Unless `any_prior`, it takes only variables that are `is_plain`."""
     term = probit_tables(reader, variable)[0]
     if reader.terms_reading(variable.rv) != [term]:
         raise Obstacle(f"more than the table {term.name!r} depends on it")
@@ -77,12 +76,12 @@ def read_probit(
     nonlinear = reader.free_variables_in([x for x in symbols if x not in reader.model.free_RVs])
     linear, refused = list[Variable](), dict[Variable, str]()
     candidates = reader.free_variables_in([mu, cutpoints])
-    others = [rv for rv in candidates if not is_plain(reader, rv)]
+    others = [rv for rv in candidates if not _is_plain(reader, rv)]
     for rv in sorted(candidates, key=lambda rv: (rv in others, reader.size(rv))):
         try:
             if rv in nonlinear or rv not in symbols or not rv.dtype.startswith("float"):
                 raise Obstacle(f"{term.name!r} is not linear in it")
-            if rv not in allowed or (rv in others and not any_prior):
+            if rv not in allowed:
                 raise Obstacle("it is left to another sampler")
             if sum(map(reader.size, [*linear, rv])) > MOST_PARAMETERS:
                 raise Obstacle(f"{term.name!r} has more than {MOST_PARAMETERS} parameters")
@@ -104,7 +103,7 @@ def read_probit(
     return Probit(variable, uniforms, table, mean, cutpoints, linear, slopes[0], slopes[1], refused)
 
 
-def is_plain(reader: ModelReader, rv: Variable) -> bool:
+def _is_plain(reader: ModelReader, rv: Variable) -> bool:
     """Whether only one term reads it, its prior is tabulated, and it is bounded or ascending."""
     transform = reader.model.rvs_to_transforms[rv]
     ascends = type(transform) is Ordered and transform.ascending

@@ -5,34 +5,21 @@ from contextlib import suppress
 
 from pytensor.graph.basic import Variable
 
-from pymc_corrmh.model.covariance.terms import is_imputed, is_plain_data
+from pymc_corrmh.model.covariance.terms import is_plain_data
 from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
 from pymc_corrmh.model.normal.parameters import ScalesAndMeans
 from pymc_corrmh.model.normal.reading import NormalData
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.regression.reading import Regression, read_regression
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
-from pymc_corrmh.model.variables.vectors import has_closed_form, has_zero_sum
-
-# Where PyMC samples a variable anyway, moving it too does not pay if that calls a graph for each of
-# this many entries, or if it has this many for each cell of data, which takes several sweeps.
-MOST_UNTABULATED, LARGEST_SHARE = 100, 0.3
 
 
 def find_regressions(
     reader: ModelReader,
     readings: Sequence[NormalData],
     allowed: Collection[Variable],
-    takes_all: bool,
 ) -> tuple[list[Regression], dict[CorrelationVariable, Obstacle]]:
     """The regressions that move more than the exact `readings` do, and the obstacles to others."""
-    if not takes_all:
-        terms = [term for reading in readings for term in reading.terms]
-        cells = sum(value.size for value in reader.at_start([term.value for term in terms]))
-        most, covered = min(MOST_UNTABULATED, LARGEST_SHARE * cells), {term.rv for term in terms}
-        allowed = [
-            rv for rv in allowed if _is_exact(reader, rv, covered) or reader.size(rv) <= most
-        ]
     regressions, obstacles = [], dict[CorrelationVariable, Obstacle]()
     groups = _sharing_variables(reader, readings)
     for group in groups:
@@ -87,13 +74,6 @@ def regressions_given_covariance(
             with suppress(Obstacle), failure_as_obstacle():
                 found.append(read_regression(reader, group, allowed, covariance_moves=False))
     return [regression for regression in found if wanted & {*regression.moved}]
-
-
-def _is_exact(reader: ModelReader, rv: Variable, covered: Collection[Variable]) -> bool:
-    """Whether a regression on the terms `covered` could move it without calling a graph."""
-    is_tabulated = has_closed_form(reader, rv, ()) or has_zero_sum(reader, rv)
-    is_covered = all(term in covered for term in reader.terms_reading(rv))
-    return (is_tabulated and is_covered) or is_imputed(reader, rv)
 
 
 def _has_data(reader: ModelReader, reading: NormalData) -> bool:

@@ -15,6 +15,8 @@ from pymc_corrmh.numerics.jit import kernel
 from pymc_corrmh.numerics.pointer import Reference
 
 MOST_STEPS = 200
+# Each duration is multiplied by a random factor in this range.
+LEAST_STRETCH, MOST_STRETCH = 0.85, 1.35
 # A trajectory that is rejected with an acceptance probability below this is tried again, with steps
 # this many times shorter (delayed rejection: Modi, Barnett and Carpenter 2024).
 POOR_ACCEPTANCE = 0.4
@@ -31,7 +33,7 @@ def transition(
     duration: float,
 ) -> tuple[PhasePoint, Transition]:
     """The next point of the chain. It has diverged only if the second try does."""
-    duration *= 0.85 + 0.5 * rng.random()
+    duration *= LEAST_STRETCH + (MOST_STRETCH - LEAST_STRETCH) * rng.random()
     steps = min(MOST_STEPS, math.ceil(duration / longest_step))
     step, before = min(duration / steps, longest_step), energy(start)
     end = integrate(address, target, start, step, steps)

@@ -9,6 +9,7 @@ from pymc_corrmh.moves.multilevel import tuning
 from pymc_corrmh.moves.multilevel.arrays import Place
 from pymc_corrmh.moves.multilevel.batches import BatchStatistics, Schedule, draw_batch
 from pymc_corrmh.moves.multilevel.density import Density
+from pymc_corrmh.moves.multilevel.fixed_length import MOST_STRETCH
 from pymc_corrmh.moves.multilevel.integrator import PhasePoint, Transition
 from pymc_corrmh.moves.multilevel.mode import Roles, find_mode
 from pymc_corrmh.moves.multilevel.quadratics import Fitter
@@ -93,7 +94,8 @@ class Walker:
     ) -> tuple[PhasePoint, Transition]:
         """Make a draw for each row of `records`, from trajectories of these `durations`."""
         assert self._point is not None
-        density, schedule = self.density, Schedule(state.step, durations)
+        longest = state.step * (2.0**self._settings.max_depth - 1.0) / MOST_STRETCH
+        density, schedule = self.density, Schedule(state.step, durations.clip(max=longest))
         depth = self._settings.max_depth if state.no_u_turn else None
         self._point, last = draw_batch(
             rng, density.address, density.target, self._point, schedule, depth, records, statistics

@@ -15,7 +15,7 @@ from pymc_corrmh.model.variables.correlation import CorrelationVariable, is_corr
 from pymc_corrmh.moves.general import perturb, scale_walk
 from pymc_corrmh.moves.general.sampler import GeneralSampler, GeneralState, warm_up_learning
 from pymc_corrmh.moves.general.target import RowTarget
-from pymc_corrmh.plan.block import Drawback, Options, Outcome, StepwiseBlock
+from pymc_corrmh.plan.block import Options, Outcome, StepwiseBlock
 
 # By default a draw makes about this many row proposals, to outweigh the cost of recording it.
 PROPOSALS_PER_DRAW = 64
@@ -56,8 +56,8 @@ class GeneralBlock(StepwiseBlock):
         self.has_likelihood = bool(terms)
         self.latent = [reader.model.rvs_to_values[rv].name for rv in _latent(reader, variable)]
         self._reader, self._terms = reader, terms
-        self.holds_data = options.reduces_rows and not every_term
-        self.holds_data &= any(is_normal_data(reader.model, term) for term in terms)
+        has_rows = any(is_normal_data(reader.model, term) for term in terms)
+        self.follows_data = every_term or not (options.reduces_rows and has_rows)
 
     @cached_property
     def target(self) -> PointFunction | None:
@@ -68,14 +68,14 @@ class GeneralBlock(StepwiseBlock):
         if not (extra := variable.own_terms(scales)) and not self._terms:
             return None
         given = {variable.rv: variable.natural_value(factors, scales)}
-        terms = with_rows_reduced(self._reader, self._terms) if self.holds_data else self._terms
+        terms = self._terms if self.follows_data else with_rows_reduced(self._reader, self._terms)
         return self._reader.log_density(terms, [factors, scales], given, extra)
 
     @override
-    def drawback(self) -> Drawback | None:
+    def drawback(self) -> str | None:
         why = f": {self.obstacle}" if self.obstacle else ""
         reason = f"no fast move applies to {self.variable.name}{why}"
-        return Drawback(reason) if self.has_likelihood else None
+        return reason if self.has_likelihood else None
 
     @override
     def new_state(self) -> GeneralState:

@@ -23,7 +23,7 @@ class ForwardBlock(PointBlock):
     """`priors` have parents first. The block `follows` the others if they leave its terms out."""
 
     tune_steps = 0
-    holds_data = True
+    reports_logp = True
 
     def __init__(self, priors: Sequence[ForwardPrior], follows: bool, is_read: bool) -> None:
         """`is_read` if some sampler reads its logp, which a value that overflows would ruin."""

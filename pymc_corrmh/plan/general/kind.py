@@ -78,16 +78,18 @@ def set_aside_unread(draft: Draft) -> None:
             return _prior(draft, rv).passes_trial()
         return False
 
-    if draft.options.takes_all:
-        with suppress(Obstacle), failure_as_obstacle():
-            unread = find_unread(reader, draft.allowed, draft.matrices, passes_trial)
-            reader.integrate_out(unread.integrable)
-            draft.unread = unread.constraining + unread.integrable
+    with suppress(Obstacle), failure_as_obstacle():
+        unread = find_unread(reader, draft.allowed, draft.matrices, passes_trial)
+        reader.integrate_out(unread.integrable)
+        draft.unread = unread.constraining + unread.integrable
 
 
 def forward(draft: Draft) -> Iterator[Offer]:
-    """The variables that nothing reads. They come last, so each draw ends with them up to date."""
-    for follows in (False, True):
+    """The variables that nothing reads. They come last, so each draw ends with them up to date.
+
+    They are no reason to take a model of which nothing else moves.
+    """
+    for follows in (False, True) if draft.claimed else ():
         left = [rv for rv in draft.unread if rv not in draft.claimed]
         if rvs := [rv for rv in left if (rv not in draft.reader.logps) == follows]:
             has_peers = len(draft.claimed) + len(rvs) < len(draft.reader.model.free_RVs)

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from pytensor.graph.basic import Variable
 from typing_extensions import override
 
 from pymc_corrmh.model.reader import Point
@@ -28,7 +27,7 @@ from pymc_corrmh.moves.multilevel.coordinates import NO_PARTIALS, lkj_powers
 from pymc_corrmh.moves.multilevel.sampler import Settings, Walker, WalkerDraws
 from pymc_corrmh.moves.multilevel.tuning import QUARTER_TURN, MultilevelState
 from pymc_corrmh.numerics.partials import factors_to_partials, partials_to_factors
-from pymc_corrmh.plan.block import Block, BlockDraws, Drawback, Options, Outcome
+from pymc_corrmh.plan.block import Block, BlockDraws, Options, Outcome
 from pymc_corrmh.plan.multilevel.graph_coordinates import Scales
 
 FEW_GROUPS = 10
@@ -37,8 +36,6 @@ FEW_GROUPS = 10
 SWEEPS_BY_COST = ((5000, (2, 6)), (20_000, (2, 4)), (100_000, (1, 2)), (np.inf, (1, 1)))
 # A batch of draws costs about this much at most, so that a chain soon notices Ctrl-C.
 BATCH_COST = 100_000_000
-# Beside PyMC's NUTS, the move wins from this many effects, against each peer on the whole model.
-MANY_EFFECTS = {"nutpie": 200, "pymc": 0}
 
 
 class MultilevelPosition(NamedTuple):
@@ -51,16 +48,12 @@ class MultilevelBlock(Block):
     """A subclass gives the likelihood, and translates the variables other than the matrices."""
 
     tune_steps = 150
-    holds_data = keeps_position = True
+    keeps_position = reports_logp = True
     shortest = QUARTER_TURN
     target_accept = 0.88
     """The caller's can only raise it."""
     sweeps_at_any_cost = 1
     """Tuning may always choose this many trajectories for a draw."""
-    effects: int
-    """How many group effects it moves."""
-    coupled: Sequence[Variable] = ()
-    """The variables of effects whose groups the likelihood ties too closely for its whitening."""
 
     def __init__(self, matrices: Sequence[CorrelationVariable], tabulated: int) -> None:
         self.matrices = matrices
@@ -118,20 +111,6 @@ class MultilevelBlock(Block):
         return DensityArrays(rows, self._groupings, priors, graph, work, quadratics, metric)
 
     @override
-    def drawback(self) -> Drawback | None:
-        if not self.coupled:
-            return None
-        return Drawback(
-            f"many entries of {self.coupled[0].name!r} enter the same observations, as the shocks "
-            "of a latent series do, and the multilevel move suits only separate groups",
-            is_severe=True,
-        )
-
-    @override
-    def gains_beside_nuts(self, peer: str) -> bool:
-        return self.effects >= MANY_EFFECTS[peer]
-
-    @override
     def new_state(self) -> MultilevelState:
         return MultilevelState()
 
@@ -181,19 +160,24 @@ class MultilevelBlock(Block):
     ) -> BlockDraws:
         cost = self._cost * self._settings.most_sweeps * 2.0 * state.duration / state.step
         draws = position.walker.draw(rng, state, tuning, min(most, math.ceil(BATCH_COST / cost)))
-        return BlockDraws(self._model_values(draws.places, position), self._outcomes(draws))
+        values = self._model_values(draws.places, position)
+        return BlockDraws(values, self._outcomes(draws), self._trajectories(draws))
 
-    def _outcomes(self, draws: WalkerDraws) -> list[Outcome]:
-        places, statistics, count = draws.places, draws.statistics, len(draws.step_sizes)
-        trajectories = Trajectories(
+    def _trajectories(self, draws: WalkerDraws) -> Trajectories:
+        statistics = draws.statistics
+        return Trajectories(
             diverging=statistics.diverging > 0,
             energy=statistics.energy,
             step_size=draws.step_sizes,
             n_steps=statistics.steps.astype(int),
             tree_depth=statistics.depth.astype(int),
+            reached_max_treedepth=statistics.depth >= self._settings.max_depth,
             acceptance_rate=statistics.acceptance / statistics.trajectories,
-            logp=places.values[:, 0],
+            logp=draws.places.values[:, 0],
         )
+
+    def _outcomes(self, draws: WalkerDraws) -> list[Outcome]:
+        places, statistics, count = draws.places, draws.statistics, len(draws.step_sizes)
         outcomes = []
         for variable in self.matrices:
             rows = np.ones((count * variable.count, variable.n - 1))
@@ -202,5 +186,5 @@ class MultilevelBlock(Block):
                 for x in (statistics.accepted / statistics.trajectories, draws.step_sizes)
             )
             factors = self._factors(places, variable)
-            outcomes.append(Outcome(Report(accepted, steps), factors, trajectories))
+            outcomes.append(Outcome(Report(accepted, steps), factors))
         return outcomes

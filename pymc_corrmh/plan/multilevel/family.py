@@ -70,7 +70,6 @@ class FamilyBlock(MultilevelBlock):
             self._missing, self._origins = make_rows(model, missing, parameters.places, False)
         self._fitter, self._sigma = WeightFitter(rows, groupings), shared_sigma(rows)
         self._variables = EffectsVariables(reader, model, groupings.table, rows.fixed)
-        self.effects = sum(n * groups for n, groups, _ in shapes)
         squares = sum(n * n * groups for n, groups, _ in shapes)
         self._settle(groupings, rows.z_entry.size + 2 * squares + 4 * len(rows.response), options)
 

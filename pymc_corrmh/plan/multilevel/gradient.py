@@ -57,8 +57,8 @@ class GradientBlock(MultilevelBlock):
         self._values = [reader.model.rvs_to_values[rv] for rv in model.effects]
         self._shapes = [np.shape(reader.start[value.name]) for value in self._values]
         self._sizes = [*map(math.prod, self._shapes)]
-        self.effects = sum(self._sizes)
-        numbers = split_columns(np.arange(self.effects), self._sizes)
+        self._effects = sum(self._sizes)
+        numbers = split_columns(np.arange(self._effects), self._sizes)
         by_rv = dict(zip(model.effects, numbers, strict=True))
         places = [np.concatenate([by_rv[rv] for rv in g.rvs])[g.places] for g in model.groupings]
         self._order = np.concatenate([np.zeros(0, int), *places], axis=None)
@@ -78,7 +78,7 @@ class GradientBlock(MultilevelBlock):
         self._watched_sizes = [size for _, size in watched]
         outputs = [*gradient, *(graph for graph, _ in watched)]
         outputs += [total, total + graphs.to_logp, *graphs.values]
-        size = self._inputs + sum(self._watched_sizes) + 2 + self.effects
+        size = self._inputs + sum(self._watched_sizes) + 2 + self._effects
         self._function = flat_function(reader, inputs, outputs, size)
         self._for_check = flat_function(reader, inputs, [total - graphs.log_determinant], 1)
         self._roles = coordinates.roles(graphs.direct)
@@ -89,7 +89,7 @@ class GradientBlock(MultilevelBlock):
         is_single = any(value.dtype == "float32" for value in self._all_values)
         step = 1e-3 if is_single else 1e-6
         self._fitter = ProbeFitter(groupings, coordinates.size, step) if places else NothingToFit()
-        rows = max(self.effects, sum(map(reader.size, reader.model.observed_RVs)))
+        rows = max(self._effects, sum(map(reader.size, reader.model.observed_RVs)))
         self._settle(groupings, COST_OF_A_ROW * rows, options)
 
     def _restated(self, graphs: NonCentred) -> NonCentred:
@@ -107,7 +107,7 @@ class GradientBlock(MultilevelBlock):
     def _read(self, point: Point, partials: np.ndarray, scales: Scales) -> MultilevelPosition:
         size, function = self._coordinates.size, self._function
         sigma = size + len(self._groupings.scales)
-        work = Work.of(self._groupings, len(partials) + size, sigma + 2, 0, 1 + self.effects)
+        work = Work.of(self._groupings, len(partials) + size, sigma + 2, 0, 1 + self._effects)
         place = work.place
         place.coordinates[:] = np.concatenate([partials, self._coordinates.read(point, scales)])
         z = self._z_at(*(np.asarray(point[value.name], value.dtype) for value in self._all_values))
@@ -121,7 +121,7 @@ class GradientBlock(MultilevelBlock):
             function.argument(point),
             np.zeros(function.size),
             np.array(matrices, np.int64).reshape(-1, 2),
-            self._inputs - self.effects + self._order,
+            self._inputs - self._effects + self._order,
         )
         target = self._target(
             point, PredictorRows(np.arange(size)), flat_priors((0,)), graph, work, sigma

@@ -1,10 +1,11 @@
 """Offer the multilevel move to group effects: by a family's kernel, or by the model's gradient."""
 
-from contextlib import suppress
+import logging
+from collections.abc import Sequence
 
 from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
 from pymc_corrmh.model.multilevel.any_likelihood import AnyLikelihood, read_any_likelihood
-from pymc_corrmh.model.multilevel.coupling import coupled_effects
+from pymc_corrmh.model.multilevel.coupling import Groups, coupled_effects
 from pymc_corrmh.model.multilevel.reading import read_multilevel
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
 from pymc_corrmh.plan.block import Block
@@ -12,6 +13,8 @@ from pymc_corrmh.plan.draft import Draft, describe, for_each_matrix
 from pymc_corrmh.plan.multilevel.family import FamilyBlock
 from pymc_corrmh.plan.multilevel.gradient import GradientBlock
 from pymc_corrmh.plan.regression.kind import moved_by_normal_data
+
+logger = logging.getLogger("pymc.corrmh")
 
 # The most coupling of groups at which each block keeps up with nutpie, on simulated series. Probes
 # of a gradient mistake the curvature between groups for a group's own, and so bear less of it.
@@ -29,40 +32,36 @@ def family(draft: Draft, variable: CorrelationVariable) -> list[Block]:
                 raise Obstacle("it has known or bounded entries")
             model = read_multilevel(reader, variable, draft.matrices, draft.unclaimed)
             block = FamilyBlock(reader, model, draft.unclaimed, options)
-    except Obstacle as obstacle:
-        # The next kind decides, if it may run. Otherwise it is the lack of `vars` that does.
-        if options.takes_all or not _has_group_effects(draft, variable):
-            return []
-        raise Obstacle(
-            f"its group effects need the model's own gradient ({obstacle}), "
-            "which only a step with `vars` or pymc_corrmh.sample() compiles"
-        ) from None
-    if options.takes_all:
-        block.coupled = coupled_effects(reader, draft.matrices, model.groups, FAMILY_COUPLING)
+    except Obstacle:
+        return []  # The next kind decides.
+    require_separate_groups(draft, model.groups, FAMILY_COUPLING)
     describe(block, "multilevel", options)
     return [block]
 
 
 @for_each_matrix
 def gradient(draft: Draft, variable: CorrelationVariable) -> list[Block]:
-    """Compiling a gradient pays only for effects that neither PyMC nor a regression moves."""
+    """Compiling a gradient pays only for effects that no regression moves."""
     reader, options = draft.reader, draft.options
-    if not options.takes_all:
-        return []
     model = read_any_likelihood(reader, variable, draft.matrices, draft.unclaimed)
     if model is None or _are_coefficients(draft, model):
         return []
+    require_separate_groups(draft, model.groups, GRADIENT_COUPLING)
     block = GradientBlock(reader, model, options)
-    block.coupled = coupled_effects(reader, draft.matrices, model.groups, GRADIENT_COUPLING)
     describe(block, "multilevel", options, ", on the model's own gradient")
     return [block]
 
 
-def _has_group_effects(draft: Draft, variable: CorrelationVariable) -> bool:
-    with suppress(Obstacle), failure_as_obstacle():
-        model = read_any_likelihood(draft.reader, variable, draft.matrices, draft.unclaimed)
-        return model is not None and any(g.variable is variable for g in model.groupings)
-    return False
+def require_separate_groups(draft: Draft, groups: Sequence[Groups], most: float) -> None:
+    """Raise if the likelihood ties the groups too closely. A caller who names them is warned."""
+    if coupled := coupled_effects(draft.reader, draft.matrices, groups, most):
+        reason = (
+            f"many entries of {coupled[0].name!r} enter the same observations, as the shocks of a "
+            "latent series do, and the multilevel move suits only separate groups"
+        )
+        if draft.named is None:
+            raise Obstacle(reason)
+        logger.warning("CholRowMetropolis: NUTS is far faster, because %s.", reason)
 
 
 def _are_coefficients(draft: Draft, model: AnyLikelihood) -> bool:

@@ -34,10 +34,7 @@ from pymc_corrmh.moves.normal.strata import Stratum
 from pymc_corrmh.moves.normal.surrogate import Correction, Vectors
 from pymc_corrmh.moves.normal.tails import ShiftedNu, Tails
 from pymc_corrmh.numerics.priors import COLUMNS, total_log_prior
-from pymc_corrmh.plan.block import Block, BlockDraws, Caveats, Outcome, StepwiseBlock
-
-# Beside PyMC's NUTS, the informed move wins from this size, against each peer on the whole model.
-LARGE_MATRIX = {"nutpie": 20, "pymc": 8}
+from pymc_corrmh.plan.block import BlockDraws, Caveats, Outcome, StepwiseBlock
 
 Strata = Mapping[GaussianTerm, Sequence[Stratum]]
 
@@ -55,6 +52,8 @@ class NormalPosition(NamedTuple):
 
 class InformedBlock(StepwiseBlock):
     """Given the number of `rows`, it leaves the data and the means to its owner."""
+
+    follows_data = True
 
     def __init__(
         self, reader: ModelReader, reading: NormalData, sweeps: int | None, rows: int | None = None
@@ -142,10 +141,6 @@ class InformedBlock(StepwiseBlock):
     @property
     def sampler(self) -> InformedSampler:
         return self._sampler
-
-    @override
-    def gains_beside_nuts(self, peer: str) -> bool:
-        return is_large(self, peer)
 
     @override
     def new_state(self) -> InformedState:
@@ -276,14 +271,6 @@ class InformedBlock(StepwiseBlock):
         pairs = [pair for v in tabulated for pair in zip(v.table, v.values, strict=True)]
         pairs += [(tails.nu.table, tails.nu.value) for tails in problem.tails]
         return total + sum(total_log_prior(table, values) for table, values in pairs)
-
-
-def is_large(block: Block, peer: str) -> bool:
-    """Whether a block of informed moves gains beside NUTS.
-
-    Given latent vectors that the data say little about, their covariance hardly moves.
-    """
-    return not block.latent and any(variable.n >= LARGE_MATRIX[peer] for variable in block.matrices)
 
 
 def _in_rows(

@@ -13,9 +13,9 @@ from pymc_corrmh.moves.general import scale_walk
 from pymc_corrmh.moves.general.sampler import GeneralState
 from pymc_corrmh.moves.general.target import RowTarget, finite_log_density
 from pymc_corrmh.moves.normal.sampler import InformedState
-from pymc_corrmh.plan.block import Drawback, Outcome, PointBlock, StepwiseBlock
+from pymc_corrmh.plan.block import Outcome, PointBlock, StepwiseBlock
 from pymc_corrmh.plan.general.block import GeneralBlock
-from pymc_corrmh.plan.normal.block import InformedBlock, is_large
+from pymc_corrmh.plan.normal.block import InformedBlock
 
 # A surrogate's tails may be too light, and a chain that gets there is stuck. So at least this share
 # of draws also walks against the model's own logp, and more the more often the correction objects.
@@ -35,6 +35,7 @@ class CorrectedBlock(PointBlock):
         self._reader, self._informed, self._general = reader, informed, general
         self.matrices, self.rvs, self.latent = informed.matrices, informed.rvs, general.latent
         self.caveats, self.tune_steps = informed.caveats, general.tune_steps
+        self.follows_data = informed.follows_data and general.follows_data
 
     @override
     def new_state(self) -> CorrectedState:
@@ -69,18 +70,14 @@ class CorrectedBlock(PointBlock):
         return [Outcome(report, problem.factors)]
 
     @override
-    def drawback(self) -> Drawback | None:
+    def drawback(self) -> str | None:
         if self._is_close():
             return None
         unread = self._informed.reading.unread
-        return Drawback(
+        return (
             f"the likelihood of {self.rvs[0].name} is too far from that of plain multivariate "
             f"normal data for a corrected move{f' ({unread})' if unread else ''}"
         )
-
-    @override
-    def gains_beside_nuts(self, peer: str) -> bool:
-        return is_large(self, peer)
 
     def _is_close(self) -> bool:
         """Whether the surrogate follows the likelihood, between the start and a point near it."""

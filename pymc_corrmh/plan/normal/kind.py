@@ -64,9 +64,9 @@ def normal_data(draft: Draft, variables: Iterable[CorrelationVariable]) -> list[
 
 def _read(draft: Draft, variable: CorrelationVariable) -> NormalData:
     """The reading of a matrix. If that is unclaimed, so are its scales, means and nu."""
-    read = partial(read_normal_data, draft.reader, variable, draft.named, draft.options.takes_all)
+    read = partial(read_normal_data, draft.reader, variable, draft.named)
     reading = draft.read_once((NormalData, variable), read)
-    claimed = frozenset(draft.claimed.keys() & reading.rvs)
+    claimed = frozenset(rv for rv in reading.rvs if rv in draft.claimed or rv not in draft.allowed)
     if not claimed or variable.rv in claimed:
         return reading
     return draft.read_once((NormalData, variable, claimed), partial(read, claimed))

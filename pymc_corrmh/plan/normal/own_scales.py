@@ -19,6 +19,7 @@ SWEEPS = 6
 class OwnScalesBlock(PointBlock):
     tune_steps = 300
     account = ""
+    follows_data = True
 
     def __init__(self, reader: ModelReader, reading: NormalData) -> None:
         self._variable = variable = reading.variable

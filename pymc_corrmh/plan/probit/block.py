@@ -21,15 +21,12 @@ from pymc_corrmh.numerics.linalg import product, solve_lower, transposed
 from pymc_corrmh.numerics.priors import total_log_prior
 from pymc_corrmh.numerics.probit import ghk
 from pymc_corrmh.numerics.probit.truncated import edges_of, levels_of
-from pymc_corrmh.plan.block import Block, BlockDraws, Drawback, Outcome
+from pymc_corrmh.plan.block import Block, BlockDraws, Outcome
 from pymc_corrmh.plan.coefficients import FreeCoefficients
 from pymc_corrmh.plan.probit.design import make_design
 
 # Uniforms stay this far inside (0, 1), so that PyMC's transform of them is finite.
 MARGIN = 1e-15
-# The move wins while other samplers move at most this many numbers of the table's mean and
-# cutpoints. Group effects would mix slowly, in turn with the intercepts.
-MOST_REFUSED = 4
 
 
 class Loaded(NamedTuple):
@@ -48,7 +45,7 @@ def _has_rare_outcome(levels: np.ndarray, share: float = 0.03) -> bool:
 
 class ProbitBlock(Block):
     tune_steps = WINDOWS[-1]
-    holds_data = keeps_constraints = True
+    keeps_constraints = True
 
     def __init__(self, reader: ModelReader, probit: Probit, sweeps: int | None) -> None:
         self.variable, self.matrices = probit.variable, [probit.variable]
@@ -57,12 +54,6 @@ class ProbitBlock(Block):
         transform = reader.model.rvs_to_transforms[probit.uniforms]
         if getattr(transform, "name", None) != "interval":
             raise Obstacle(f"{probit.uniforms.name!r} has lost its transform")
-        self._drawback = None
-        if sum(map(reader.size, probit.refused)) > MOST_REFUSED:
-            rv = max(probit.refused, key=reader.size)
-            self._drawback = Drawback(
-                f"the probit move cannot take {rv.name}: {probit.refused[rv]}"
-            )
         self._stores_uniforms = True
         """If not, the uniforms that it hands over are no draws, and nothing may read them."""
         tables = reader.terms_reading(probit.uniforms)
@@ -86,14 +77,6 @@ class ProbitBlock(Block):
             x - (slopes @ start).reshape(x.shape)
             for x, slopes in zip(reader.at_start(graphs), self._slopes, strict=True)
         ]
-
-    @override
-    def drawback(self) -> Drawback | None:
-        return self._drawback
-
-    @override
-    def gains_beside_nuts(self, peer: str) -> bool:
-        return True
 
     @override
     def new_state(self) -> ProbitState:

@@ -11,7 +11,7 @@ from pymc_corrmh.plan.probit.block import ProbitBlock
 def probit(draft: Draft, variable: CorrelationVariable) -> list[Block]:
     if variable.n == 1 or not probit_tables(draft.reader, variable):
         return []
-    reading = read_probit(draft.reader, variable, draft.unclaimed, draft.options.takes_all)
+    reading = read_probit(draft.reader, variable, draft.unclaimed)
     block = ProbitBlock(draft.reader, reading, draft.options.sweeps)
     describe(block, "probit", draft.options)
     draft.refusals |= reading.refused

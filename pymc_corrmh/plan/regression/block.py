@@ -20,7 +20,7 @@ from pymc_corrmh.moves.regression.sampler import (
     RegressionSampler,
     RegressionState,
 )
-from pymc_corrmh.plan.block import Caveats, Drawback, Outcome, StepwiseBlock, Stored
+from pymc_corrmh.plan.block import Caveats, Outcome, StepwiseBlock, Stored
 from pymc_corrmh.plan.coefficients import FreeCoefficients
 from pymc_corrmh.plan.normal import block as informed
 from pymc_corrmh.plan.regression.cost import RegressionCost
@@ -49,8 +49,6 @@ class _TermPart(NamedTuple):
 
 
 class RegressionBlock(StepwiseBlock):
-    holds_data = True
-
     def __init__(self, reader: ModelReader, regression: Regression, sweeps: int | None) -> None:
         readings, self._imputes = regression.readings, regression.imputed_move
         self._parts = [_part(reader, regression, design) for design in regression.designs]
@@ -96,13 +94,9 @@ class RegressionBlock(StepwiseBlock):
         )
 
     @override
-    def drawback(self) -> Drawback | None:
+    def drawback(self) -> str | None:
         reason = "the regression is small, and the priors of its coefficients have no exact draw"
-        return Drawback(reason) if self.cost.favours_nuts else None
-
-    @override
-    def gains_beside_nuts(self, peer: str) -> bool:
-        return informed.is_large(self, peer)
+        return reason if self.cost.favours_nuts else None
 
     @override
     def new_state(self) -> RegressionState:

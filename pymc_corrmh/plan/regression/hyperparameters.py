@@ -114,7 +114,6 @@ def _centre_and_sd(reader: ModelReader, normal: Variable) -> list[Variable]:
 
 class HyperparameterBlock(PointBlock):
     tune_steps = 100
-    holds_data = True
 
     def __init__(self, reader: ModelReader, rvs: list[Variable], blocks: Sequence[Block]) -> None:
         self.rvs, self._parts = rvs, [_Hyperparameter(reader, rv, blocks) for rv in rvs]

@@ -40,10 +40,9 @@ def coefficients(draft: Draft) -> Iterator[Offer]:
         block.account = f"draws of {', '.join(rv.name for rv in block.rvs)} given the covariance"
         return [block]
 
-    if draft.options.takes_all:
-        readings = normal_data(draft, draft.matrices)
-        models = regressions_given_covariance(draft.reader, readings, draft.allowed, draft.claimed)
-        yield from (Offer(partial(build, model), may_share=True) for model in models)
+    readings = normal_data(draft, draft.matrices)
+    models = regressions_given_covariance(draft.reader, readings, draft.allowed, draft.claimed)
+    yield from (Offer(partial(build, model), may_share=True) for model in models)
 
 
 def hyperparameters(draft: Draft) -> Iterator[Offer]:
@@ -54,8 +53,7 @@ def hyperparameters(draft: Draft) -> Iterator[Offer]:
         rvs = find_hyperparameters(draft.reader, moved, draft.allowed, readings)
         return [HyperparameterBlock(draft.reader, rvs, draft.blocks)] if rvs else []
 
-    if draft.options.takes_all:
-        yield Offer(build)
+    yield Offer(build)
 
 
 def moved_by_normal_data(draft: Draft) -> set[Variable]:
@@ -69,7 +67,5 @@ def _regressions(draft: Draft) -> tuple[list[Regression], dict[CorrelationVariab
     # A constrained matrix takes turns with its coefficients.
     matrices = [variable for variable in draft.unclaimed_matrices() if variable.region is None]
     readings = [reading for reading in normal_data(draft, matrices) if reading.exact]
-    find = partial(
-        find_regressions, draft.reader, readings, draft.unclaimed, draft.options.takes_all
-    )
+    find = partial(find_regressions, draft.reader, readings, draft.unclaimed)
     return draft.read_once((Regression, *draft.unclaimed), find)

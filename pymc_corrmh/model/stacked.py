@@ -1,7 +1,7 @@
 """Evaluate graphs at many draws, with the results that PyMC's compiled functions would give."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -73,7 +73,7 @@ class StackedFunction:
         model: pm.Model,
         graphs: Sequence[Variable],
         point: Point,
-        options: dict[str, Any],
+        options: Mapping[str, Any],
         inputs: Sequence[Variable] | None = None,
     ) -> None:
         """Named `inputs` may take the place of the value variables."""
