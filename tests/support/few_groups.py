@@ -72,4 +72,4 @@ def assert_lp_is_right(plan):
         values, statistics, _ = chain.draw(rng, tuning, point)
         expected = sum(map(np.sum, map(reader.evaluation(point), reader.all_logps.values())))
         assert np.isfinite(statistics["lp"])
-        np.testing.assert_allclose(log_density(0, values, statistics["lp"]), [expected])
+        np.testing.assert_allclose(log_density.completed(statistics, values)["lp"], [expected])
