@@ -20,8 +20,29 @@ import xarray as xr
 import pymc_corrmh
 from pymc_corrmh import UniformCorrelation, verify
 
-# Each changes one entry: it is shifted by some sds, and stretched about its mean.
-ERRORS = {"mean + 0.3 sd": (0.3, 1.0), "sd × 1.2": (0.0, 1.2), "sd × 0.8": (0.0, 0.8)}
+
+def moved(draws, shift=0.0, stretch=1.0, far=0.0):
+    """Shift the first entry by some sds, stretch it about its mean, and put one draw far out."""
+    entry, sd = draws[:, 0], draws[:, 0].std()
+    entry[...] = entry.mean() + stretch * (entry - entry.mean()) + shift * sd
+    entry[0] += far * sd
+
+
+def mean_field(draws):
+    """Make the entries independent normals, with the sd that each has given the others."""
+    precision = np.linalg.inv(np.atleast_2d(np.cov(draws.T)))
+    sd = np.diag(precision) ** -0.5
+    draws[...] = np.random.default_rng(0).normal(draws.mean(axis=0), sd, draws.shape)
+
+
+# Each changes the draws of one variable, which have the axes (draw, entry).
+ERRORS = {
+    "mean + 0.3 sd": partial(moved, shift=0.3),
+    "sd × 1.2": partial(moved, stretch=1.2),
+    "sd × 0.8": partial(moved, stretch=0.8),
+    "sd × 0.8, one draw at 100 sd": partial(moved, stretch=0.8, far=100),
+    "mean field": mean_field,
+}
 
 
 def funnel():
@@ -30,7 +51,7 @@ def funnel():
 
 
 def skewed_and_heavy():
-    pm.Normal("beta", shape=50)
+    pm.MvNormal("beta", 0, np.kron(np.eye(25), [[1, 0.5], [0.5, 1]]))
     pm.Gamma("small", 0.2, 1, shape=50)
     pm.StudentT("heavy", nu=1.5, shape=50)
     pm.Dirichlet("weights", np.full(20, 0.5))
@@ -68,11 +89,10 @@ CASES = [
 ]
 
 
-def spoiled(posterior, shift, stretch):
+def spoiled(posterior, error):
     name = "beta" if "beta" in posterior else "mu"
     draws = posterior[name].to_numpy().copy()
-    entry = draws.reshape(*draws.shape[:2], -1)[..., 0]
-    entry[...] = entry.mean() + stretch * (entry - entry.mean()) + shift * entry.std()
+    error(draws.reshape(draws.shape[0] * draws.shape[1], -1))
     return xr.Dataset({**posterior.data_vars, name: (posterior[name].dims, draws)})
 
 
@@ -85,7 +105,7 @@ def main(seeds=20):
         for seed in range(int(seeds)):
             right[verify(xr.Dataset((posterior := make(seed)).data_vars), model).verdict] += 1
             for name, error in ERRORS.items() if seed < tries else ():
-                caught[name] += verify(spoiled(posterior, *error), model).verdict == "failed"
+                caught[name] += verify(spoiled(posterior, error), model).verdict == "failed"
         cells = [right[verdict] for verdict in ("passed", "inconclusive", "failed")]
         cells += [f"{caught[name]} of {tries}" for name in ERRORS]
         names = larger.case_name(define), larger.case_name(sampler)

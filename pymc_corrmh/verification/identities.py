@@ -1,100 +1,115 @@
 """The score identities, as tests on arrays of draws.
 
 Let x be the unconstrained values and g the gradient of the logp. Integration by parts gives, for
-any fixed direction v whose entry j is 1, and any centre c,
+any fixed direction v and any function f,
 
-    E[v·g] = 0,    E[(x_j - c) v·g] = -1.
+    E[f(x) v·g] = -E[v·∇f].
 
-A wrong mean breaks the first and a wrong spread the second. Each entry is tested in two directions:
-along its own axis, and along the regression of all entries on it. The second sees an error that
-correlated entries share, to which the first is nearly blind.
+With f = 1 this tests a mean. With a position f that grows at the rate 1 along v, it tests a spread.
+With a position that stays the same along v, it tests a dependence. `directions` chooses v and f.
 
-Arrays have the axes (chain, draw, entry).
+Arrays have the axes (chain, draw, test).
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import fft, stats
 
 from pymc_corrmh.diagnostics.comparison import FREEDOM_PER_EFFECTIVE_DRAW
 
-# Each part of the draws takes its regressions from the part before it, and so has fixed directions.
-# With two parts, the errors of the two would be the same, and would not average out.
-PARTS = 3
-# The entries whose statistics are in memory at once.
+# The tests whose statistics are in memory at once.
 CHUNK = 256
-# A few draws make up most of a gradient's sd if that is so many times the sd of its bulk.
-OUTLYING = 3.0
+# A value is far out if it lies this many widths of the central 90% beyond them.
+FAR = 5.0
 
 
-class Test(NamedTuple):
-    entry: int
-    of_spread: bool
-    along_regression: bool
+class Tests(NamedTuple):
+    """Identities of one kind, on the last draws of each chain."""
+
+    kind: Literal["mean", "spread", "dependence"]
+    entries: np.ndarray
+    """The entry of x that answers for each test."""
+    positions: np.ndarray
+    """f, centred. A test of a mean does not read it."""
+    slopes: np.ndarray
+    """v·g."""
+    direction: Callable[[int], np.ndarray]
+    """v for one test, as (entry,) or (draw, entry)."""
 
 
-class IdentityScores(NamedTuple):
-    """Each has the axes (along_regression, of_spread, entry)."""
+def scores(tests: Tests) -> np.ndarray:
+    """Three rows: each test's z, its p value, and its p value without the far values.
 
-    z: np.ndarray
-    p_values: np.ndarray
-
-
-def scores(x: np.ndarray, gradient: np.ndarray) -> IdentityScores:
-    """Both identities for every entry. Regressions are left out if the draws are too few."""
-    centred = x - np.median(x, axis=(0, 1))
-    slopes = [gradient]
-    if 1 < x.shape[-1] <= x.shape[0] * x.shape[1]:
-        slopes.append(_along_regressions(x, gradient))
-    found = np.empty((2, len(slopes), 2, x.shape[-1]))
-    for kind, slope in enumerate(slopes):
-        for start in range(0, x.shape[-1], CHUNK):
-            entries = slice(start, start + CHUNK)
-            found[:, kind, 0, entries] = _test_of_zero_mean(slope[..., entries])
+    Far values can hide any fault. Leaving them out is biased, so the third row is only a hint.
+    """
+    found = np.empty((3, len(tests.entries)))
+    for start in range(0, len(tests.entries), CHUNK):
+        chunk = slice(start, start + CHUNK)
+        values, least_variance = tests.slopes[..., chunk], 0.0
+        if tests.kind != "mean":
+            values = values * tests.positions[..., chunk]
+        if tests.kind == "spread":
             # This one is skewed: draws that lack its rare large values would understate its sd.
             # A normal posterior gives it a variance of at least 2.
-            products = centred[..., entries] * slope[..., entries] + 1.0
-            found[:, kind, 1, entries] = _test_of_zero_mean(products, least_variance=2.0)
-    return IdentityScores(*found)
+            values, least_variance = values + 1.0, 2.0
+        z, p_value = _test_of_zero_mean(values, least_variance)
+        found[:, chunk] = z, p_value, p_value
+        trimmed = without_far_values(values)
+        if (differ := np.flatnonzero((trimmed != values).any(axis=(0, 1)))).size:
+            found[2, start + differ] = _test_of_zero_mean(trimmed[..., differ], least_variance)[1]
+    found[1:] = np.nan_to_num(found[1:], nan=1.0)
+    return found
 
 
-def hidden_shifts(gradient: np.ndarray) -> np.ndarray:
-    """For each entry whose test a few huge gradients may blind, how far the bulk is from zero.
-
-    It is in the bulk's sds, and is zero for the other entries.
-    """
-    low, middle, high = np.quantile(gradient, [0.25, 0.5, 0.75], axis=(0, 1))
-    bulk = np.maximum((high - low) / 1.349, np.finfo(float).eps * abs(middle) + 1e-300)
-    return np.where(gradient.std(axis=(0, 1)) > OUTLYING * bulk, abs(middle) / bulk, 0.0)
+def without_far_values(values: np.ndarray) -> np.ndarray:
+    """The values, with the median in place of each that is far out."""
+    low, middle, high = np.quantile(values, [0.05, 0.5, 0.95], axis=(0, 1))
+    reach = FAR * (high - low)
+    return np.where((low - reach <= values) & (values <= high + reach), values, middle)
 
 
 def finite_step_p_value(
-    test: Test,
-    x: np.ndarray,
-    gradient: np.ndarray,
-    log_ratio: Callable[[np.ndarray], np.ndarray],
+    tests: Tests, test: int, log_ratio: Callable[[np.ndarray], np.ndarray]
 ) -> float:
-    """Make the test again with steps in place of derivatives. That costs two logps for each draw.
+    """Make one test again with steps in place of derivatives. That costs two logps for each draw.
 
-    A Metropolis step leaves the posterior as it is, so it changes neither the mean of an entry nor
-    that of its square. This holds at walls and jumps too, and no gradient can make it noisy.
+    A Metropolis step leaves the posterior as it is, so it changes the mean of no function. This
+    holds at walls and jumps too. The change is bounded, so that no draw can make it noisy.
     `log_ratio` gives the change in the logp when the draws are moved by its argument.
     """
-    direction = np.zeros_like(x)
-    direction[..., test.entry] = 1.0
-    for part, before in _parts(x) if test.along_regression else ():
-        direction[:, part] = before[:, test.entry] @ before / _squares(before)[test.entry]
-    entry, slope = x[..., test.entry], (direction * gradient).sum(axis=-1)
+    position, slope = tests.positions[..., test], tests.slopes[..., test]
+    bound = 2.0 * np.quantile(abs(position), 0.9)
     # Twice the sd along the direction, for a normal posterior.
-    spread, steepness = (stats.iqr(y, scale="normal") for y in (entry, slope))
-    step = 2.0 * spread / max(spread * steepness, 1.0)
-    change, centred = np.zeros_like(entry), entry - np.median(entry)
+    spread, steepness = (stats.iqr(y, scale="normal") for y in (position, slope))
+    step = 2.0 / (steepness if tests.kind == "dependence" else max(steepness, 1.0 / spread))
+    change, bounded = np.zeros(slope.shape), position.clip(-bound, bound)
     for move in (step, -step):
-        acceptance = np.nan_to_num(np.exp(np.minimum(log_ratio(move * direction), 0.0)))
-        change += acceptance * move * (2.0 * centred + move if test.of_spread else 1.0)
+        gain = {
+            "mean": move,
+            "spread": (position + move).clip(-bound, bound) ** 2 - bounded**2,
+            "dependence": move * bounded,
+        }[tests.kind]
+        log_acceptance = np.minimum(log_ratio(move * tests.direction(test)), 0.0)
+        change += np.nan_to_num(np.exp(log_acceptance)) * gain
     return float(_test_of_zero_mean(change[..., None])[1][0])
+
+
+def farthest_draw(
+    x: np.ndarray, gradient: np.ndarray, log_ratio: Callable[[np.ndarray], np.ndarray]
+) -> tuple[float, int]:
+    """A p value for the draw that lies farthest out, and the entry in which it does.
+
+    Pull each draw towards the centre. The ratio of the densities, times the Jacobian, has a mean of
+    at most 1 under any posterior, so Markov's inequality bounds the chance of the largest.
+    """
+    size, centred = x.shape[-1], x - np.median(x, axis=(0, 1))
+    pull = 0.5 / np.sqrt(size)
+    gains = np.nan_to_num(log_ratio(-pull * centred), nan=-np.inf) + size * np.log1p(-pull)
+    draw = np.unravel_index(gains.argmax(), gains.shape)
+    p_value = np.exp(min(np.log(gains.size) - gains[draw], 0.0))
+    return float(p_value), int((centred[draw] * gradient[draw]).argmin())
 
 
 def least_effective_draws(x: np.ndarray) -> np.ndarray:
@@ -107,24 +122,6 @@ def least_effective_draws(x: np.ndarray) -> np.ndarray:
         distances = abs(ranks - ranks.mean())
         found.append(np.minimum(_effective_draws(ranks), _effective_draws(distances)))
     return np.concatenate(found)
-
-
-def _parts(x: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The numbers of each part's draws, with the centred draws of the part before it."""
-    parts = np.array_split(np.arange(x.shape[1]), PARTS)
-    pooled = [x[:, part].reshape(-1, x.shape[-1]) for part in parts]
-    return [(part, pooled[i - 1] - pooled[i - 1].mean(axis=0)) for i, part in enumerate(parts)]
-
-
-def _squares(centred: np.ndarray) -> np.ndarray:
-    return np.maximum((centred**2).sum(axis=0), np.finfo(float).tiny)
-
-
-def _along_regressions(x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    slopes = np.empty_like(gradient)
-    for part, before in _parts(x):
-        slopes[:, part] = gradient[:, part] @ (before.T @ before / _squares(before))
-    return slopes
 
 
 def _test_of_zero_mean(

@@ -42,7 +42,7 @@ class Verification:
 
     @property
     def verdict(self) -> Verdict:
-        """It is "failed" if any variable failed, "passed" if all passed, else "inconclusive"."""
+        """The fit's verdict: "failed" if any variable failed, "passed" only if all passed."""
         verdicts = set(self.table["verdict"])
         if "failed" in verdicts:
             return "failed"

@@ -1,6 +1,6 @@
 """The model's logp and its gradient, at many draws."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import pymc as pm
@@ -18,9 +18,11 @@ from pymc_corrmh.model.graph.dependence import sources
 from pymc_corrmh.model.reader import Point
 from pymc_corrmh.model.stacked import StackedFunction, stabilised, suits_numpy
 
+Gradients = dict[Variable, np.ndarray]
+
 
 class Target:
-    """Its methods take a stack of each value variable. `point` is one draw."""
+    """The logp as a function of a stack of each value variable. `point` is one draw."""
 
     def __init__(self, model: pm.Model, point: Point) -> None:
         self._model, self._point = model, point
@@ -48,8 +50,8 @@ class Target:
         read = sources(terms)
         return [rv for rv in self._model.free_RVs if self._model.rvs_to_values[rv] in read]
 
-    def gradients(self, rvs: Sequence[Variable], values: Point) -> dict[Variable, np.ndarray]:
-        """The gradient in each of `rvs` for which PyTensor can derive one."""
+    def gradient_function(self, rvs: Sequence[Variable]) -> Callable[[Point], Gradients]:
+        """A function that gives the gradient in each of `rvs` for which PyTensor can derive one."""
         logp = pm.pytensorf.rewrite_pregrad(pt.add(0.0, *self._terms))
 
         def derived(group: Sequence[Variable]) -> dict[Variable, Variable]:
@@ -62,8 +64,9 @@ class Target:
             return dict(zip(group, graphs, strict=True))
 
         if not (graphs := derived(rvs) if rvs else {}):
-            return {}
-        return dict(zip(graphs, self._function([*graphs.values()])(values), strict=True))
+            return lambda values: {}
+        function = self._function([*graphs.values()])
+        return lambda values: dict(zip(graphs, function(values), strict=True))
 
     def _function(self, graphs: list[Variable]) -> StackedFunction:
         if all(map(suits_numpy, graphs)):

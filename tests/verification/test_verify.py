@@ -12,7 +12,7 @@ from scipy import signal, stats
 
 import pymc_corrmh
 from pymc_corrmh import MvProbit, UniformCorrelation, verify
-from pymc_corrmh.verification import identities
+from pymc_corrmh.verification import directions, identities
 
 SHAPE = (2, 1000)
 
@@ -232,8 +232,9 @@ def test_effective_draws_are_those_of_arviz(rng):
 def test_the_scores_of_right_draws_are_standard_normal(rng):
     """With about as many entries as draws, so that the regressions are mostly noise."""
     x = autoregressive(rng, (2, 450, 800), 0.3)
-    z = identities.scores(x, -x).z
-    assert np.all(z.std(axis=-1) < 1 + 4 / np.sqrt(2 * 800))
+    for tests in directions.all_tests(x, -x, np.negative):
+        z = identities.scores(tests)[0]
+        assert np.sqrt(np.mean(z**2)) < 1 + 4 / np.sqrt(2 * len(z)), tests.kind
 
 
 def test_errors_name_the_argument_and_the_cure(rng):
@@ -253,11 +254,62 @@ def test_errors_name_the_argument_and_the_cure(rng):
             verify(*arguments)
 
 
-def test_one_huge_gradient_does_not_hide_a_wrong_mean():
-    with pm.Model() as model:
-        pm.Gumbel("x", 0, 1)
-    draws = np.random.default_rng(0).gumbel(size=(2, 1000))
-    draws[0, 500] = -15.0
-    for shift, verdict in [(0.0, "passed"), (0.5, "failed")]:
-        posterior = xr.Dataset({"x": (("chain", "draw"), draws + shift)})
-        assert verify(posterior, model).verdict == verdict
+def test_a_mean_field_fit_fails(rng):
+    """Independent draws with the conditional sds meet every identity of a single entry."""
+    with pm.Model():
+        pm.MvNormal("b", 0, 0.9 + 0.1 * np.eye(2))
+        assert verdicts(b=rng.normal(0, 0.19**0.5, (*SHAPE, 2))) == {"b": "failed"}
+
+
+@pytest.mark.parametrize("size", [1, 3000])
+def test_one_weak_dependence_between_variables_is_needed(rng, size):
+    with pm.Model():
+        x = pm.Normal("x", shape=size)
+        pm.Normal("y", 0.3 * x[size // 2])
+        x = rng.standard_normal((*SHAPE, size))
+        assert verdicts(x=x, y=rng.normal(0.3 * x[..., size // 2]))["y"] == "passed"
+        report = verify(trace(x=x, y=rng.standard_normal(SHAPE)))
+    assert report.verdict == "failed" and report.table["worst"]["y"] == "dependence of y"
+
+
+def test_a_dependence_that_the_posterior_lacks_fails(rng):
+    with pm.Model():
+        pm.Normal("x", shape=200)
+        x = rng.standard_normal((*SHAPE, 200))
+        x[..., 150] = 0.25 * x[..., 3] + (1 - 0.25**2) ** 0.5 * x[..., 150]
+        assert verdicts(x=x) == {"x": "failed"}
+
+
+@pytest.mark.parametrize(("size", "weight"), [(60, -0.9), (2500, -0.5), (2500, 3.0)])
+def test_a_faint_dependence_among_many_entries_is_needed(rng, size, weight):
+    """The sum of x has the variance size / (1 + weight), and no pair shows it."""
+    with pm.Model():
+        pm.Potential("sum", -0.5 * weight / size * pm.Normal("x", shape=size).sum() ** 2)
+        x = rng.standard_normal((*SHAPE, size))
+        assert verdicts(x=x) == {"x": "failed"}
+        x += ((1 + weight) ** -0.5 - 1) * x.mean(axis=-1, keepdims=True)
+        assert verdicts(x=x) == {"x": "passed"}
+
+
+@pytest.mark.parametrize(("count", "distance"), [(1, 100), (1, 1e100), (8, 1e3)])
+@pytest.mark.parametrize("fault", ["mean", "spread", "dependence"])
+def test_far_draws_hide_no_fault(rng, fault, count, distance):
+    cov = 0.9 + 0.1 * np.eye(2)
+    b = rng.multivariate_normal([0, 0], cov, SHAPE)
+    independent = rng.normal(0, 0.19**0.5, b.shape)
+    b = {"mean": b + 0.3, "spread": 0.8 * b, "dependence": independent}[fault]
+    b[0, rng.choice(SHAPE[1], count)] += distance * rng.standard_normal((count, 2))
+    with pm.Model():
+        pm.MvNormal("b", 0, cov)
+        [row] = verify(trace(b=b)).table.itertuples()
+    assert row.verdict == "failed" and "its draws disagree" in row.why
+
+
+@pytest.mark.parametrize("size", [1, 1000])
+def test_a_stray_draw_among_right_ones_fails(rng, size):
+    with pm.Model():
+        pm.Normal("x", shape=size)
+        pm.Cauchy("heavy", 0, 1)
+        x, heavy = rng.standard_normal((*SHAPE, size)), rng.standard_cauchy(SHAPE)
+        x[1, 7, 0] = 100
+        assert verdicts(x=x, heavy=heavy) == {"x": "failed", "heavy": "passed"}
