@@ -15,6 +15,8 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_corrmh import _compat
 from pymc_corrmh.distributions.probit import TableRV
+from pymc_corrmh.distributions.probit.columns import column_coords
+from pymc_corrmh.distributions.probit.observed import Observed, read_observed
 from pymc_corrmh.distributions.probit.table import by_column
 from pymc_corrmh.model.graph.evaluation import interpret, interpreter
 from pymc_corrmh.model.stacked import StackedFunction
@@ -48,8 +50,9 @@ def impute(
         That of an `MvProbit`, `MvOrderedProbit` or `GaussianCopula` in the model.
     observed : array or DataFrame, optional
         New rows that are known in part, in the form that the distribution takes. If its parameters
-        vary by row, first give the model their predictors by `pm.set_data`. By default, the
-        model's own table.
+        vary by row, first give the model their predictors by `pm.set_data`. A frame's columns
+        are matched by label, and its categories mean what they meant when the model was built. By
+        default, the model's own table.
     model : pm.Model, optional
         By default, the one in context.
     random_seed : int or Generator, optional
@@ -57,7 +60,8 @@ def impute(
     Returns
     -------
     xarray.DataArray
-        The completed table for each chain and draw. Known cells keep their values.
+        The completed table for each chain and draw. Known cells keep their values. A category is
+        given as its level, from 0.
 
     Examples
     --------
@@ -71,8 +75,11 @@ def impute(
     inputs, draws, (*own, chol) = _parameters(model, op.dist_params(rv.owner)[:-1], posterior)
     first = {key: x[0] for key, x in draws.items()}
     *examples, factor = interpreter(inputs, [*own, chol])(*first.values())
-    table = op.read(_own_table(model, rv) if observed is None else observed, examples, len(factor))
-    dims, coords = _labels(model, rv, table.shape, observed)
+    columns = op.columns._replace(coords=_column_coords(model, rv))
+    if observed is None:
+        observed = _own_table(model, rv)
+    new = read_observed(observed, columns, len(factor))
+    table, (dims, coords) = op.read(new, examples), _labels(model, rv, new)
 
     is_missing, n = _is_missing(table), table.shape[-1]
     rows = np.flatnonzero(is_missing.reshape(-1, n).any(axis=1))
@@ -152,18 +159,22 @@ def _own_table(model: pm.Model, rv: Variable) -> np.ndarray:
     return np.where(_is_missing(table), np.nan, table)
 
 
-def _labels(model: pm.Model, rv: Variable, shape: tuple, observed: Any) -> tuple[list, dict]:
+def _column_coords(model: pm.Model, rv: Variable) -> Sequence:
+    """Those of the table, or else of the pm.Data that it observes."""
+    dims, data = model.named_vars_to_dims, model.rvs_to_values[rv]
+    return column_coords(model, dims.get(rv.name) or dims.get(data.name))
+
+
+def _labels(model: pm.Model, rv: Variable, observed: Observed) -> tuple[list, dict]:
     """The dimensions as the trace names them, with the labels of `observed` or of the model."""
-    dims = [*model.named_vars_to_dims.get(rv.name, ())]
+    dims, shape = [*model.named_vars_to_dims.get(rv.name, ())], observed.shape
     dims = dims if len(dims) == len(shape) else [None] * len(shape)
     dims = [dim or f"{rv.name}_dim_{i}" for i, dim in enumerate(dims)]
     coords = {}
     for dim, length in zip(dims, shape, strict=True):
         labels = model.coords.get(dim) or ()
         coords[dim] = pd.Index(labels if len(labels) == length else range(length)).to_numpy()
-    if isinstance(observed, pd.DataFrame):
-        columns, given = list(model.coords.get(dims[-1]) or ()), list(observed.columns)
-        if given != columns and set(given) == set(columns):
-            raise ValueError(f"Give the columns of `observed` in the model's order: {columns}.")
-        coords[dims[0]], coords[dims[1]] = observed.index.to_numpy(), np.array(columns or given)
+    if observed.is_frame:
+        labels = observed.columns.coords or observed.columns.labels
+        coords[dims[0]], coords[dims[1]] = observed.frame.index.to_numpy(), np.array(labels)
     return dims, coords

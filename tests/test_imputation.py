@@ -120,7 +120,7 @@ def test_labels_seeds_and_new_rows(model):
         ((FEW, "y", np.zeros((3, 3))), "3 columns, but the model's table has 2"),
         ((FEW, "y", np.full((3, 2), 2)), "Column 1 .* outside the support"),
         ((FEW, "z", np.full((3, 2), 3)), "Column 0 .* takes 0 and 1"),
-        ((FEW, "y", pd.DataFrame(0, range(3), ["yes", "size"])), "in the model's order"),
+        ((FEW, "y", pd.DataFrame(0, range(3), ["yes", "sise"])), "the model's columns are"),
     ],
 )
 def test_bad_input(model, arguments, message):

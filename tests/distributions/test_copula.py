@@ -1,7 +1,5 @@
 """GaussianCopula as a PyMC distribution: rows of mixed cells, the trace, and bad input."""
 
-import warnings
-
 import arviz as az
 import cloudpickle
 import copula
@@ -319,12 +317,11 @@ def test_verify_needs_no_uniforms_in_the_trace():
 
 
 @pytest.mark.filterwarnings("ignore:`find_MAP` will:FutureWarning")
-def test_find_map_warns_only_if_there_are_uniforms():
-    with pm.Model(), pytest.warns(UserWarning, match="find_MAP.* wrong on a .*copula"):
+def test_find_map_is_refused_only_if_there_are_uniforms():
+    with pm.Model(), pytest.raises(ValueError, match=r"find_MAP.* wrong on a .*copula"):
         GaussianCopula("y", pm.Normal.dist(pm.Normal("m")), corr=R[:2, :2], observed=[[NAN, 1]])
         pm.find_MAP(progressbar=False)
-    with pm.Model(), warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*uniforms")
+    with pm.Model():
         GaussianCopula("y", pm.Normal.dist(pm.Flat("m")), corr=R[:2, :2], observed=[[1, 2], [4, 5]])
         assert pm.find_MAP(progressbar=False)["m"] == pytest.approx(3, abs=1e-4)
 

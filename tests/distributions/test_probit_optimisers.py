@@ -1,6 +1,4 @@
-"""What fits a table's uniforms, and does not average over them, is warned of."""
-
-import warnings
+"""What fits a table's uniforms, and does not average over them, is refused."""
 
 import numpy as np
 import pymc as pm
@@ -23,8 +21,8 @@ def table_model(ordered=False):
 
 @pytest.mark.filterwarnings("ignore:`find_MAP` will:FutureWarning")
 @pytest.mark.parametrize("ordered", [False, True])
-def test_find_map_warns(ordered):
-    with table_model(ordered), pytest.warns(UserWarning, match="find_MAP.* is wrong on a probit"):
+def test_find_map_is_refused(ordered):
+    with table_model(ordered), pytest.raises(ValueError, match=r"find_MAP.* wrong on a probit"):
         pm.find_MAP(progressbar=False)
 
 
@@ -36,16 +34,15 @@ def test_find_map_warns(ordered):
         pytest.param({"method": "svgd", "inf_kwargs": {"n_particles": 3}}, marks=pytest.mark.slow),
     ],
 )
-def test_variational_inference_warns(options):
-    with table_model(), pytest.warns(UserWarning, match="ADVI, is biased on a probit"):
+def test_variational_inference_is_refused(options):
+    with table_model(), pytest.raises(ValueError, match="ADVI, would be biased on a probit"):
         pm.fit(1, progressbar=False, random_seed=1, **options)
 
 
-def test_samplers_and_the_log_likelihood_do_not_warn():
-    with table_model() as model, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+def test_samplers_and_the_log_likelihood_are_not():
+    with table_model() as model:
         steps = [pm.NUTS([model["L"], model["mu"]]), pm.NUTS([model["y_uniforms"]])]
         options = {"chains": 1, "progressbar": False, "compute_convergence_checks": False}
         idata = pm.sample(2, tune=2, step=steps, random_seed=1, **options)
         pm.stats.compute_log_likelihood(idata, progressbar=False)
-    assert not [x for x in caught if "probit" in str(x.message)]
+    assert np.isfinite(idata.log_likelihood["y"]).all()

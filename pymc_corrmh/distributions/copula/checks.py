@@ -13,16 +13,17 @@ from pymc_corrmh.distributions.copula.laws import Law
 from pymc_corrmh.distributions.copula.plain import Plain
 from pymc_corrmh.distributions.copula.reading import Unfit, read_margin
 from pymc_corrmh.distributions.dimension import current_value
-from pymc_corrmh.distributions.probit.observed import Table, read_numbers
+from pymc_corrmh.distributions.probit.observed import Observed, Table, read_numbers
 from pymc_corrmh.distributions.probit.parameters import broadcasts, start_values
 from pymc_corrmh.distributions.probit.table import Cells
 from pymc_corrmh.numerics.probit.truncated import FAR
 
 
-def read_values(observed: Any, n: int | None = None) -> Table:
+def _read_values(observed: Observed, laws: Sequence[Law]) -> Table:
     """pm.Data refuses NaN, so in a tensor an infinity marks a missing cell too."""
-    table = read_numbers(observed, n)
-    if isinstance(observed, Variable):
+    levels = [law.levels() for law in laws]
+    table = read_numbers(observed, np.broadcast_to(np.array(levels, object), observed.shape[-1:]))
+    if observed.is_tensor:
         return table._replace(values=np.where(np.isinf(table.values), np.nan, table.values))
     for *_, j in np.argwhere(np.isinf(table.values))[:1]:
         raise ValueError(
@@ -51,18 +52,16 @@ def read_margins(margins: Any, labels: Sequence | None) -> list[Law]:
     return laws
 
 
-def check_start(model: pm.Model, laws: Sequence[Law], chol: Variable, table: Table) -> tuple:
-    """Check all where PyMC would start. Return the shape of the rows that the margins imply."""
-    *values, _ = start_values(
-        model, [x for law in laws for x in law.parameters()], chol, table.labels
-    )
+def at_start(model: pm.Model, laws: Sequence[Law], chol: Variable, labels: Sequence) -> list[Law]:
+    """The laws where PyMC would start. The matrix is checked there."""
+    *values, _ = start_values(model, [x for law in laws for x in law.parameters()], chol, labels)
     constants = map(pt.constant, values)
-    return check_table([law.given(constants) for law in laws], table)
+    return [law.given(constants) for law in laws]
 
 
-def check_table(laws: Sequence[Law], table: Table) -> tuple:
-    """The same, for laws whose parameters are constants."""
-    shapes = []
+def read_table(observed: Observed, laws: Sequence[Law]) -> tuple[Table, tuple]:
+    """The table, checked against laws of constant parameters, and the shape of their rows."""
+    table, shapes = _read_values(observed, laws), []
     for j, law in enumerate(laws):
         y, labels = table.values, table.labels
         y, labels = (y[..., j], labels[j : j + 1]) if len(laws) > 1 else (y, labels)
@@ -87,7 +86,7 @@ def check_table(laws: Sequence[Law], table: Table) -> tuple:
         columns = np.concatenate([y[None], cells]).reshape(5, -1, len(labels)).transpose(2, 0, 1)
         for label, (column, *parts) in zip(labels, columns, strict=True):
             _check_column(label, column, Cells(*parts), law.is_discrete)
-    return np.broadcast_shapes(*shapes)
+    return table, np.broadcast_shapes(*shapes)
 
 
 def _check_summed(law: Law, which: str) -> None:

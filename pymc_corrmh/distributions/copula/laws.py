@@ -22,6 +22,7 @@ from typing_extensions import override
 from pymc_corrmh.distributions.copula import odds
 from pymc_corrmh.distributions.copula.ops import CERTAIN, HazardLogOdds, NormalScore
 from pymc_corrmh.distributions.copula.search import least_reaching
+from pymc_corrmh.distributions.dimension import current_value
 from pymc_corrmh.distributions.probit.table import ENDLESS, Cells
 from pymc_corrmh.numerics.probit.special import LOG_ROOT_2_PI
 
@@ -58,6 +59,10 @@ class Law:
     def is_continuous(self) -> bool:
         """Whether it has no atoms."""
         return not self.is_discrete
+
+    def levels(self) -> float:
+        """How many an ordinal law of constant parameters has. Infinite for a count, else 0."""
+        return np.inf if self.is_discrete else 0
 
     def is_atom(self, y: Variable) -> Variable:
         return pt.full_like(y, np.bool_(self.is_discrete), dtype="bool")
@@ -206,6 +211,10 @@ class Levels(Law):
     def zeros(self) -> Variable:
         return pt.zeros_like(self.thresholds[..., 0])
 
+    @override
+    def levels(self) -> float:
+        return int(np.asarray(current_value(self.thresholds.shape[-1]))) + 1
+
     def _cutpoints(self) -> Variable:
         return self.thresholds if self.is_probit else to_score(self.thresholds)
 
@@ -250,6 +259,10 @@ class Limited(Law):
     @override
     def is_discrete(self) -> bool:
         return self.base.is_discrete
+
+    @override
+    def levels(self) -> float:
+        return self.base.levels()
 
 
 class Censored(Limited):
@@ -365,6 +378,11 @@ class Mixture(Law):
     @override
     def is_continuous(self) -> bool:
         return all(law.is_continuous for law in self.components)
+
+    @override
+    def levels(self) -> float:
+        ordinary = [law.levels() for law in self.components if not isinstance(law, Point)]
+        return max(ordinary, default=np.inf) if self.is_discrete else 0
 
     def _each(self, function: Callable[[Law, Variable], Variable], y: Variable) -> Variable:
         if len(self.components) == 1:

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
@@ -17,6 +18,7 @@ from typing_extensions import override
 
 from pymc_corrmh.distributions.copula import odds, tails
 from pymc_corrmh.distributions.copula.laws import Law
+from pymc_corrmh.distributions.dimension import current_value
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,12 @@ class Plain(Law):
     @override
     def is_discrete(self) -> bool:
         return self.dtype in discrete_types
+
+    @override
+    def levels(self) -> float:
+        if isinstance(self.op, pm.Categorical.rv_type):
+            return int(np.asarray(current_value(self._given()[0].shape[-1])))
+        return 2 if isinstance(self.op, pm.Bernoulli.rv_type) else super().levels()
 
     def _derived(self, function: Callable[..., Variable], *values: Variable) -> Variable:
         """`function(rv, *values)`. PyMC may clone what it is given, so it is given blanks."""

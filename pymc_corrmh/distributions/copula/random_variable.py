@@ -9,13 +9,17 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorVariable
 from typing_extensions import override
 
 from pymc_corrmh.distributions.copula import checks
 from pymc_corrmh.distributions.copula.laws import Law
 from pymc_corrmh.distributions.dimension import current_value
+from pymc_corrmh.distributions.probit.columns import Columns, column_coords
+from pymc_corrmh.distributions.probit.observed import Observed, read_observed
 from pymc_corrmh.distributions.probit.ops import no_uniforms
 from pymc_corrmh.distributions.probit.parameters import read_factor
 from pymc_corrmh.distributions.probit.separation import check_proper
@@ -95,10 +99,8 @@ class CopulaRV(TableRV):
         return _values(self.blank_laws, own, latent, is_far)
 
     @override
-    def read(self, observed: Any, own: Sequence[np.ndarray], n: int) -> np.ndarray:
-        table = checks.read_values(observed, n)
-        checks.check_table(self.laws([*map(pt.constant, own)]), table)
-        return table.values
+    def read(self, observed: Observed, own: Sequence[np.ndarray]) -> np.ndarray:
+        return checks.read_table(observed, self.laws([*map(pt.constant, own)]))[0].values
 
 
 class GaussianCopula(pm.Distribution):
@@ -117,14 +119,14 @@ class GaussianCopula(pm.Distribution):
         One of them: the lower Cholesky factor of the correlation matrix R, or R itself.
     observed : array or DataFrame, optional
         Numbers, booleans or ordered categoricals. NaN, `pd.NA` or a mask marks a missing cell. In
-        `pm.Data`, which refuses those, `np.inf` does.
+        `pm.Data`, which refuses those, `np.inf` does. A frame's columns are matched to the coords
+        of `dims` by label, and `margins` follow the coords.
     **kwargs
         As for any PyMC distribution: `dims`, `shape` and so on.
 
-    Warnings
-    --------
-    With uniforms, `pm.find_MAP` gives wrong estimates and variational inference biased ones, as
-    for `MvProbit`. Both warn. Every sampler is exact.
+    Notes
+    -----
+    With uniforms, `pm.find_MAP` and variational inference raise a ValueError, as for `MvProbit`.
 
     Examples
     --------
@@ -152,15 +154,17 @@ class GaussianCopula(pm.Distribution):
         observed: Any = None,
         **kwargs: Any,
     ) -> TensorVariable:
-        if observed is None:
-            return super().__new__(cls, name, margins, chol, corr, **kwargs)
         model = pm.modelcontext(None)
+        columns = Columns(column_coords(model, kwargs.get("dims")))
+        if observed is None:
+            return super().__new__(cls, name, margins, chol, corr, columns=columns, **kwargs)
         refuse_total_size(kwargs)
         # Everything is checked before the model gains a variable.
-        table = checks.read_values(observed)
-        laws = checks.read_margins(margins, table.labels)
-        factor = read_factor(chol, corr, table.labels)
-        rows_at_start = checks.check_start(model, laws, factor, table)
+        given = read_observed(observed, columns)
+        laws = checks.read_margins(margins, given.labels)
+        factor = read_factor(chol, corr, given.columns)
+        started = checks.at_start(model, laws, factor, given.labels)
+        table, rows_at_start = checks.read_table(given, started)
         # PyMC would turn an array with NaN into a variable for each missing cell.
         data = pt.constant(table.values.astype(pytensor.config.floatX))
         value = observed if isinstance(observed, Variable) else data
@@ -171,8 +175,12 @@ class GaussianCopula(pm.Distribution):
         count = sum(law.is_open(y).sum() for law, y in _columns(laws, value))
         uniforms = no_uniforms(has_gradient=True)
         if now := int(np.asarray(current_value(count))):
-            uniforms = CellUniformsRV.added_to(model, name, (1, now if value is data else count))
-        return super().__new__(cls, name, laws, factor, observed=value, uniforms=uniforms, **kwargs)
+            # Limits of censoring may be pm.Data too.
+            may_change = any(isinstance(x, SharedVariable) for x in graph_inputs([count]))
+            uniforms = CellUniformsRV.added_to(model, name, (1, count if may_change else now))
+        rv = super().__new__(cls, name, laws, factor, observed=value, uniforms=uniforms, **kwargs)
+        rv.owner.op.columns = table.columns
+        return rv
 
     @classmethod
     def dist(
@@ -181,7 +189,7 @@ class GaussianCopula(pm.Distribution):
         """Create the random variable outside a model. Its logp is each row's log likelihood."""
         laws = margins
         if (uniforms := kwargs.pop("uniforms", None)) is None:
-            chol = read_factor(chol, corr, ())
+            chol = read_factor(chol, corr, kwargs.pop("columns", Columns()))
             n = chol.type.shape[-1]
             laws = checks.read_margins(margins, None if n is None else range(n))
             uniforms = no_uniforms(has_gradient=all(law.is_continuous for law in laws))

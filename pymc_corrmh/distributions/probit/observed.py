@@ -1,5 +1,6 @@
 """Read a table into numbers, or into levels from 0 that are checked against the cutpoints."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,22 +8,40 @@ import pandas as pd
 from pytensor.graph.basic import Variable
 
 from pymc_corrmh.distributions.dimension import current_value
+from pymc_corrmh.distributions.probit.columns import Columns, level_categories, numbers_of
 from pymc_corrmh.numerics.probit.truncated import MISSING
+
+
+class Observed(NamedTuple):
+    """A table as it was given, with its columns in the model's order."""
+
+    frame: pd.DataFrame
+    shape: tuple[int, ...]
+    columns: Columns
+    is_frame: bool
+    is_tensor: bool
+
+    @property
+    def labels(self) -> list:
+        return [*self.frame.columns]
 
 
 class Table(NamedTuple):
     values: np.ndarray
     labels: list
-    categories: list[int | None]
-    """The number of each column's categories, if it is categorical."""
+    columns: Columns
+    """What a model that is built with this table knows."""
 
 
-def read_numbers(observed: Any, n: int | None = None) -> Table:
-    """Floats, with NaN for a missing cell. It must have `n` columns, if that is given."""
+def read_observed(observed: Any, columns: Columns, n: int | None = None) -> Observed:
+    """The table must have `n` columns, if that is given."""
     is_tensor = isinstance(observed, Variable)
     if is_tensor and (observed := current_value(observed)) is None:
         raise ValueError("`observed` must be data: an array, a DataFrame or pm.Data.")
-    if isinstance(observed, pd.DataFrame):
+    if hasattr(observed, "columns") and not isinstance(observed, pd.DataFrame):  # As of Polars.
+        observed = pd.DataFrame({label: [*observed[label]] for label in observed.columns})
+    observed = columns.matched(observed, "observed")
+    if is_frame := isinstance(observed, pd.DataFrame):
         frame, shape = observed, observed.shape
     else:
         array = observed if np.ma.isMaskedArray(observed) else np.asarray(observed)
@@ -38,43 +57,35 @@ def read_numbers(observed: Any, n: int | None = None) -> Table:
             f"`observed` has {shape[-1]} columns, but the model's table has {n}. Give every "
             "column, with NaN in those that are unknown."
         )
-    columns = [column for _, column in frame.items()]
-    values = np.stack([_numbers(column) for column in columns], axis=1)
-    categories = [len(x.cat.categories) if x.dtype == "category" else None for x in columns]
-    return Table(values.reshape(shape), list(frame.columns), categories)
+    if is_frame and not columns.labels:
+        columns = columns._replace(labels=[*frame.columns])
+    return Observed(frame, shape, columns, is_frame, is_tensor)
 
 
-def read_levels(observed: Any, n: int | None = None) -> Table:
-    """Integers, with `MISSING` for a missing cell."""
-    table = read_numbers(observed, n)
+def read_numbers(observed: Observed, levels: Sequence[float]) -> Table:
+    """Floats, with NaN for a missing cell. `levels` are as `level_categories` takes them."""
+    known, values, categories = observed.columns.categories, [], []
+    for j, (_, column) in enumerate(observed.frame.items()):
+        categories.append((known and known[j]) or level_categories(column, levels[j], bool(known)))
+        values.append(numbers_of(column, categories[-1], observed.is_frame))
+    columns = observed.columns._replace(categories=categories)
+    return Table(np.stack(values, axis=1).reshape(observed.shape), observed.labels, columns)
+
+
+def read_levels(observed: Observed, cutpoints: np.ndarray, is_binary: bool) -> Table:
+    """Integers, with `MISSING` for a missing cell. `cutpoints` has a row for each column."""
+    tops = (cutpoints < np.inf).sum(axis=1)
+    table = read_numbers(observed, tops + 1)
     values = table.values
     # Data in a tensor cannot be masked. A table without zeros may well be coded as -1 and 1.
-    if isinstance(observed, Variable) and (values == 0).any():
+    if observed.is_tensor and (values == 0).any():
         if np.isnan(values).any():
             raise ValueError(f"`observed` is a tensor with NaN. Mark its empty cells by {MISSING}.")
         values[values == MISSING] = np.nan
-    for label, column in zip(table.labels, np.moveaxis(values, -1, 0), strict=True):
-        _check_whole(label, column[~np.isnan(column)])
+    for label, column, top in zip(table.labels, np.moveaxis(values, -1, 0), tops, strict=True):
+        _check_whole(label, seen := column[~np.isnan(column)])
+        _check_top(label, seen, top, is_binary)
     return table._replace(values=np.where(np.isnan(values), MISSING, values).astype(np.int64))
-
-
-def _numbers(column: pd.Series) -> np.ndarray:
-    """With NaN for a missing cell."""
-    cure = "Convert it with pd.Categorical(..., categories=[lowest, ..., highest], ordered=True)."
-    if column.dtype == "category":
-        if not column.cat.ordered:
-            raise ValueError(
-                f"Column {column.name!r} of `observed` has categories with no order. {cure}"
-            )
-        return np.where(column.isna(), np.nan, column.cat.codes)
-    numbers, is_seen = np.full(len(column), np.nan), column.notna().to_numpy()
-    try:
-        numbers[is_seen] = column[is_seen].to_numpy(float)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"Column {column.name!r} of `observed` holds something other than numbers. {cure}"
-        ) from None
-    return numbers
 
 
 def _check_whole(label: Any, seen: np.ndarray) -> None:
@@ -90,29 +101,17 @@ def _check_whole(label: Any, seen: np.ndarray) -> None:
         )
 
 
-def check_levels(table: Table, cutpoints: np.ndarray, is_binary: bool) -> None:
-    """`cutpoints` has a row for each column."""
-    columns = table.values.reshape(-1, len(table.labels)).T
-    tops = (cutpoints < np.inf).sum(axis=1)
-    for label, column, top, count in zip(
-        table.labels, columns, tops, table.categories, strict=True
-    ):
-        if is_binary:
-            allowed, more = "MvProbit takes 0 and 1", "use MvOrderedProbit"
-        else:
-            allowed = f"its {top} cutpoints make levels 0 to {top}"
-            more = "give it one cutpoint fewer than it has levels"
-        if count not in (None, top + 1):
-            raise ValueError(
-                f"Column {label!r} of `observed` has {count} categories, but {allowed}. "
-                f"Change its categories, or {more}."
-            )
-        if column.max() > top:
-            if column.max() == top + 1 and not (column == 0).any():
-                cure = "Its levels seem to count from 1: subtract 1"
-            else:
-                cure = "Recode it, with NaN for a missing cell"
-            raise ValueError(
-                f"Column {label!r} of `observed` holds {column.max()}, but {allowed}. "
-                f"{cure}, or {more}."
-            )
+def _check_top(label: Any, seen: np.ndarray, top: int, is_binary: bool) -> None:
+    if (highest := seen.max(initial=0)) <= top:
+        return
+    if is_binary:
+        allowed, more = "MvProbit takes 0 and 1", "use MvOrderedProbit"
+    else:
+        allowed = f"its {top} cutpoints make levels 0 to {top}"
+        more = "give it one cutpoint fewer than it has levels"
+    cure = "Recode it, with NaN for a missing cell"
+    if highest == top + 1 and seen.min() > 0:
+        cure = "Its levels seem to count from 1: subtract 1"
+    raise ValueError(
+        f"Column {label!r} of `observed` holds {highest:g}, but {allowed}. {cure}, or {more}."
+    )

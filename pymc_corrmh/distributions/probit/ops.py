@@ -1,21 +1,30 @@
 """The log density of each row, and its gradient, as ops: their size is the same for any table."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.compile import SharedVariable
+from pytensor.compile import SharedVariable, optdb
 from pytensor.gradient import DisconnectedType, grad_undefined
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import graph_inputs
+from pytensor.raise_op import CheckAndRaise
 from pytensor.scan.op import Scan
 from typing_extensions import override
 
+from pymc_corrmh.distributions.dimension import current_value
 from pymc_corrmh.numerics.probit.density import row_gradients, row_logp
 from pymc_corrmh.transforms.kernel_op import BEFORE_KERNELS, EVERY_MODE, KernelOp, register
+
+_NOT_FITTED = CheckAndRaise(
+    ValueError,
+    "Variational inference, such as ADVI, would be biased on a probit or copula table: it "
+    "approximates the uniforms of the table too, which pulls the correlations towards zero. "
+    "Use pymc_corrmh.sample() or pm.sample(), with the default `init`.",
+)
 
 
 def no_uniforms(has_gradient: bool = False) -> Variable:
@@ -51,6 +60,13 @@ class RowLogp(KernelOp):
             found = [
                 grad_undefined(self, i, inputs[i], "it has no `observed`") for i in (0, 1, 2, 4)
             ]
+        elif inputs[-1].type.shape == (1, 0) and np.any(current_value(inputs[3]) == 1):
+            # Raised now: a sampler takes an error in a compiled gradient for a rejection.
+            raise ValueError(
+                "A GaussianCopula has censored or missing cells, but had none when it was built, "
+                "so it lacks the uniforms that its gradient needs. Build the model anew, with "
+                "these data as `observed`."
+            )
         else:
             found = RowLogpGradient()(*inputs, pt.cast(cotangents[0], "float64"))
         return [*found[:3], DisconnectedType()(), found[3]]
@@ -84,8 +100,8 @@ def _integrate_given_uniforms(fgraph: Any, node: Apply) -> list[Variable] | None
     return [node.op(*others, no_uniforms())]
 
 
-def _warn_of_fitted_uniforms(fgraph: Any, node: Apply) -> None:
-    """Change nothing, but warn if the function updates what the uniforms are computed from.
+def _refuse_fitted_uniforms(fgraph: Any, node: Apply) -> list[Variable] | None:
+    """Make a function raise an error if it updates what the uniforms are computed from.
 
     Variational inference does so, and no sampler does. For several samples a step it uses a scan.
     """
@@ -95,12 +111,10 @@ def _warn_of_fitted_uniforms(fgraph: Any, node: Apply) -> None:
         inputs = node.inputs if has_table else []
     updated = {fgraph.inputs[i] for i in (fgraph.update_mapping or {}).values()}
     if updated and any(isinstance(x, SharedVariable) for x in updated & {*graph_inputs(inputs)}):
-        warnings.warn(
-            "Variational inference, such as ADVI, is biased on a probit or copula table: it "
-            "approximates the table's uniforms too, which pulls the correlations towards zero. "
-            "Use pymc_corrmh.sample() or pm.sample().",
-            stacklevel=1,
-        )
+        # PyTensor would swallow an error that the rewrite itself raised.
+        outputs = node.clone().outputs
+        return [_NOT_FITTED(x, False) if isinstance(x, pt.TensorVariable) else x for x in outputs]
+    return None
 
 
 def _load_jax_ops(fgraph: Any, node: Apply) -> None:
@@ -109,5 +123,11 @@ def _load_jax_ops(fgraph: Any, node: Apply) -> None:
 
 
 register("integrate", _integrate_given_uniforms, [RowLogp], EVERY_MODE, BEFORE_KERNELS)
-register("warn", _warn_of_fitted_uniforms, [RowLogpGradient, Scan], EVERY_MODE, BEFORE_KERNELS)
+optdb.register(
+    "corrmh_refuse_fitted",
+    in2out(node_rewriter([RowLogpGradient, Scan])(_refuse_fitted_uniforms), ignore_newtrees=True),
+    *EVERY_MODE,
+    position=BEFORE_KERNELS,
+    overwrite_existing=True,
+)
 register("jax_probit", _load_jax_ops, [RowLogp, RowLogpGradient], ["jax"], BEFORE_KERNELS)

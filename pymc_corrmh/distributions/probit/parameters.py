@@ -16,6 +16,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_corrmh._compat import Cholesky
 from pymc_corrmh.distributions.dimension import current_value
+from pymc_corrmh.distributions.probit.columns import Columns
 
 # On the diagonal of a correlation matrix. Single precision stays within it.
 TOLERANCE = 1e-5
@@ -29,13 +30,15 @@ class Parameters(NamedTuple):
     chol: Any
 
 
-def read(mu: Any, cutpoints: Any, chol: Any, corr: Any, labels: Sequence = ()) -> Parameters:
-    """Cutpoints become a matrix, with one row or one for each column. Errors name `labels`."""
-    factor = read_factor(chol, corr, labels)
+def read(mu: Any, cutpoints: Any, chol: Any, corr: Any, columns: Columns) -> Parameters:
+    """Cutpoints become a matrix, with one row or one for each column."""
+    factor, mu = read_factor(chol, corr, columns), columns.matched(mu, "mu")
+    if getattr(cutpoints, "ndim", 0) == 2:
+        cutpoints = columns.matched(cutpoints, "cutpoints", axes=[0])
     return Parameters(pt.atleast_1d(_tensor(mu)), _cutpoint_matrix(cutpoints), factor)
 
 
-def read_factor(chol: Any, corr: Any, labels: Sequence) -> Variable:
+def read_factor(chol: Any, corr: Any, columns: Columns) -> Variable:
     if (chol is None) == (corr is None):
         raise ValueError("Give exactly one of `chol` and `corr`.")
     argument, given = ("chol", chol) if corr is None else ("corr", corr)
@@ -44,7 +47,7 @@ def read_factor(chol: Any, corr: Any, labels: Sequence) -> Variable:
             f"`{argument}` got all that pm.LKJCholeskyCov returns. The latent values have unit "
             "variance, so use UniformCorrelationCholesky, which has no scales."
         )
-    matrix = _tensor(given)
+    matrix, labels = _tensor(columns.matched(given, argument, axes=[0, -1])), columns.labels
     if matrix.ndim != 2:
         raise ValueError(
             f"`{argument}` must be one square matrix, but has {matrix.ndim} axes. Index a batch, "

@@ -11,7 +11,8 @@ from pytensor.tensor import TensorVariable
 from typing_extensions import override
 
 from pymc_corrmh.distributions.probit import parameters, separation
-from pymc_corrmh.distributions.probit.observed import check_levels, read_levels
+from pymc_corrmh.distributions.probit.columns import Columns, column_coords
+from pymc_corrmh.distributions.probit.observed import Observed, read_levels, read_observed
 from pymc_corrmh.distributions.probit.ops import no_uniforms
 from pymc_corrmh.distributions.probit.table import (
     ENDLESS,
@@ -49,8 +50,8 @@ class ProbitRV(TableRV):
         edges = pt.concatenate(
             [-end, pt.clip(inner, -ENDLESS, ENDLESS), end, -end, end, end], axis=1
         )
-        other = pt.switch(pt.eq(levels, MISSING), top + 2, top + 3)
-        places = pt.switch((levels >= 0) & (levels <= top), levels, other)
+        other = pt.switch(pt.eq(table, MISSING), top + 2, top + 3)
+        places = pt.switch((levels >= 0) & (levels <= top) & pt.eq(levels, table), levels, other)
         places = places + pt.arange(n) * (top + 5)
         lower, upper = (edges.ravel()[places + side] - mu for side in (0, 1))
         return Cells(lower, upper, pt.ones_like(lower, dtype="bool"), pt.zeros_like(lower))
@@ -62,12 +63,11 @@ class ProbitRV(TableRV):
         return ((mu + latent)[..., None] > cutpoints).sum(axis=-1, dtype="int64")
 
     @override
-    def read(self, observed: Any, own: Sequence[np.ndarray], n: int) -> np.ndarray:
-        (mu, cutpoints), table = own, read_levels(observed, n)
-        parameters.check_mean(mu, table.values.shape)
-        cutpoints = np.broadcast_to(cutpoints, (n, cutpoints.shape[1]))
-        check_levels(table, cutpoints, is_binary=type(self) is ProbitRV)
-        return table.values
+    def read(self, observed: Observed, own: Sequence[np.ndarray]) -> np.ndarray:
+        mu, cutpoints = own
+        parameters.check_mean(mu, observed.shape)
+        cutpoints = np.broadcast_to(cutpoints, (observed.shape[-1], cutpoints.shape[1]))
+        return read_levels(observed, cutpoints, is_binary=type(self) is ProbitRV).values
 
     @staticmethod
     @override
@@ -94,16 +94,17 @@ class _Probit(pm.Discrete):
     _parameters: Callable[..., parameters.Parameters]
 
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> TensorVariable:
-        if observed is None:
-            return super().__new__(cls, name, *args, **kwargs)
         model = pm.modelcontext(None)
+        columns = Columns(column_coords(model, kwargs.get("dims")))
+        if observed is None:
+            return super().__new__(cls, name, *args, columns=columns, **kwargs)
         refuse_total_size(kwargs)
         # Everything is checked before the model gains a variable.
-        table = read_levels(observed)
+        data = read_observed(observed, columns)
         own = {key: kwargs.pop(key) for key in kwargs.keys() & {"mu", "cutpoints", "chol", "corr"}}
-        given = cls._parameters(table.labels, *args, **own)
-        start = parameters.check_start(model, given, table.values.shape, table.labels)
-        check_levels(table, start.cutpoints, is_binary=cls.rv_type is ProbitRV)
+        given = cls._parameters(data.columns, *args, **own)
+        start = parameters.check_start(model, given, data.shape, data.labels)
+        table = read_levels(data, start.cutpoints, is_binary=cls.rv_type is ProbitRV)
         cells = ProbitRV.cells([given.mu, given.cutpoints], pt.as_tensor(table.values))
         by_column = given.mu, given.cutpoints.T, (given.cutpoints >= _previous(given.cutpoints)).T
         separation.check_proper(model, cells, table.labels, by_column)
@@ -112,14 +113,17 @@ class _Probit(pm.Discrete):
         follow_rows(kwargs, value, tuple(given.mu.shape)[:-1], start.mu.shape[:-1])
         size = pt.prod(pt.as_tensor(value.shape)[:-1], dtype="int64"), value.shape[-1]
         uniforms = CellUniformsRV.added_to(model, name, size)
-        return super().__new__(cls, name, observed=value, checked=(*given, uniforms), **kwargs)
+        rv = super().__new__(cls, name, observed=value, checked=(*given, uniforms), **kwargs)
+        rv.owner.op.columns = table.columns
+        return rv
 
     @classmethod
     def dist(cls, *args: Any, **kwargs: Any) -> TensorVariable:
         """Create the random variable outside a model. Its logp is each row's log probability."""
         if (checked := kwargs.pop("checked", None)) is None:
             names = kwargs.keys() & {"mu", "cutpoints", "chol", "corr"}
-            given = cls._parameters((), *args, **{key: kwargs.pop(key) for key in names})
+            columns = kwargs.pop("columns", Columns())
+            given = cls._parameters(columns, *args, **{key: kwargs.pop(key) for key in names})
             checked = (*given, no_uniforms())
         return super().dist(list(checked), **kwargs)
 
@@ -138,14 +142,15 @@ class MvProbit(_Probit):
         One of them: the lower Cholesky factor of the correlation matrix R, or R itself.
     observed : array or DataFrame, optional
         Integers, floats, booleans or ordered categoricals. NaN, `pd.NA` or a mask marks a missing
-        cell. In `pm.Data`, and in the trace's `observed_data`, -1 does.
+        cell. In `pm.Data`, and in the trace's `observed_data`, -1 does. A frame's columns are
+        matched to the coords of `dims` by label.
     **kwargs
         As for any PyMC distribution: `dims`, `shape` and so on.
 
-    Warnings
-    --------
-    `pm.find_MAP` gives wrong estimates, and variational inference such as ADVI biased ones, since
-    they fit the uniforms where they should average over them. Both warn. Every sampler is exact.
+    Notes
+    -----
+    `pm.find_MAP` and variational inference raise a ValueError, since they would fit the uniforms
+    where they should average over them. Every sampler is exact.
 
     Examples
     --------
@@ -162,16 +167,15 @@ class MvProbit(_Probit):
     @staticmethod
     @override
     def _parameters(
-        labels: Sequence, mu: Any, chol: Any = None, corr: Any = None
+        columns: Columns, mu: Any, chol: Any = None, corr: Any = None
     ) -> parameters.Parameters:
-        return parameters.read(mu, np.zeros(1), chol, corr, labels)
+        return parameters.read(mu, np.zeros(1), chol, corr, columns)
 
 
 class MvOrderedProbit(_Probit):
     """Rows of levels from 0: the number of cutpoints below each entry of a Normal(mu, R) vector.
 
-    Takes the arguments of `MvProbit`, with `cutpoints` after `mu`. As there, `pm.find_MAP` is
-    wrong and variational inference such as ADVI is biased, and both warn: use a sampler.
+    Takes the arguments of `MvProbit`, with `cutpoints` after `mu`.
 
     Parameters
     ----------
@@ -195,6 +199,6 @@ class MvOrderedProbit(_Probit):
     @staticmethod
     @override
     def _parameters(
-        labels: Sequence, mu: Any, cutpoints: Any, chol: Any = None, corr: Any = None
+        columns: Columns, mu: Any, cutpoints: Any, chol: Any = None, corr: Any = None
     ) -> parameters.Parameters:
-        return parameters.read(mu, cutpoints, chol, corr, labels)
+        return parameters.read(mu, cutpoints, chol, corr, columns)

@@ -1,6 +1,5 @@
 """What all tables with latent normal rows share: their op, its density, and their uniforms."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -17,6 +16,8 @@ from pytensor.tensor.random.basic import NormalRV, UniformRV
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_corrmh._compat import logp_dispatch, support_point_dispatch
+from pymc_corrmh.distributions.probit.columns import Columns
+from pymc_corrmh.distributions.probit.observed import Observed
 from pymc_corrmh.distributions.probit.ops import RowLogp
 from pymc_corrmh.distributions.probit.parameters import TOLERANCE
 from pymc_corrmh.numerics.probit.truncated import FAR
@@ -54,6 +55,9 @@ class CellUniformsRV(UniformRV):
 class TableRV(SymbolicRandomVariable):
     """Its parameters are (*own, chol, uniforms). Only the density reads the uniforms."""
 
+    columns = Columns()
+    """Those of the `observed` that it was built with."""
+
     def cells(self, own: Sequence, table: TensorVariable) -> Cells:
         raise NotImplementedError
 
@@ -61,7 +65,7 @@ class TableRV(SymbolicRandomVariable):
         """The cells that these latent values give. If `is_far`, they may be far in a tail."""
         raise NotImplementedError
 
-    def read(self, observed: Any, own: Sequence[np.ndarray], n: int) -> np.ndarray:
+    def read(self, observed: Observed, own: Sequence[np.ndarray]) -> np.ndarray:
         """New rows as `cells` takes them, checked against these values of the parameters."""
         raise NotImplementedError
 
@@ -96,11 +100,10 @@ def _logp(op: TableRV, values: Sequence, *inputs: Variable, **kwargs: Any) -> Te
     [value], (_, _, *own, chol, uniforms) = values, inputs
     # Only an optimiser leaves out the Jacobians. Uniforms with no owner are integrated out.
     if not kwargs.get("use_jacobian", True) and uniforms.owner is not None:
-        warnings.warn(
-            "pm.find_MAP, like any optimiser of the model's logp, is wrong on a probit or copula "
-            "table: it optimises the table's uniforms, which must be averaged over. Its "
-            "correlations can be far off. Use pymc_corrmh.sample(), and take the posterior mean.",
-            stacklevel=1,
+        raise ValueError(
+            "pm.find_MAP, like any optimiser of the logp without Jacobians, would be wrong on a "
+            "probit or copula table: it optimises the table's uniforms, which must be averaged "
+            "over. Use pymc_corrmh.sample() with the default `init`, and take the posterior mean."
         )
     if value.type.shape[-1] is None or value.type.shape[-1] == 1:
         value = value + pt.zeros(chol.shape[-1:], value.dtype)
