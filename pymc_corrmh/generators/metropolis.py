@@ -1,7 +1,6 @@
 """Algorithms 1 and 2 of Córdoba, Varando, Bielza and Larrañaga (2018): a chain for each row."""
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,10 +28,9 @@ def chain_settings(n: int, etas: np.ndarray, sigma: Any, burn_in: Any, thin: Any
     """Check the user's options, and fill in the defaults."""
     eta = _single_number("eta", etas)
     if eta < 0.5:
-        warnings.warn(
-            "With `eta` below 0.5 the last row's density has a spike that a random walk rarely "
-            "enters, so Metropolis draws hold too few near-singular matrices. Use method='exact'.",
-            stacklevel=3,
+        raise ValueError(
+            f"method='metropolis' needs an `eta` of at least 0.5, got {eta:g}: a random walk would "
+            "miss most of the nearly singular matrices. Use method='exact'."
         )
     if burn_in is None:
         # A random walk's progress slows in proportion to n, and it has further to go at high eta.

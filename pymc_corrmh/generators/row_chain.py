@@ -1,7 +1,6 @@
 """Draws in any region, each from a Markov chain of its own whose length a pilot run has set."""
 
 import math
-import warnings
 
 import numpy as np
 
@@ -18,10 +17,13 @@ MOST_THINNING = 64
 TIMES_A_DRAW = 2.0
 FEWEST_SWEEPS = 10
 WATCHED_ENTRIES = 300
+# The chain cannot reach matrices that are singular to rounding. They hold about 1e-14 ** eta of
+# the law.
+LEAST_ETA = 0.25
 
 
 class RowChain:
-    """The pilot has a fixed seed, so a draw depends only on the generator that it is given."""
+    """Chains of row moves. The pilot's seed is fixed, so a draw depends only on its generator."""
 
     def __init__(self, region: Region, eta: float) -> None:
         self._region, self._eta = region, eta
@@ -37,14 +39,20 @@ class RowChain:
                 break
             thinning *= 2
         self.sweeps = max(math.ceil(TIMES_A_DRAW * time * thinning), FEWEST_SWEEPS)
-        if PILOT_TIMES * time > PILOT_STATES:
-            warnings.warn(
-                "The chain behind these random correlation matrices mixes slowly, so they may not "
-                "follow their law. Raise `eta`, or loosen `known`, `lower` or `upper`.",
-                stacklevel=2,
-            )
+        self._has_mixed = PILOT_TIMES * time <= PILOT_STATES
 
     def draw(self, rng: np.random.Generator, count: int, factors: bool) -> np.ndarray:
+        need = "Under these constraints, random correlation matrices come from a Markov chain"
+        if self._eta < LEAST_ETA:
+            raise ValueError(
+                f"{need}, which at `eta`={self._eta:g} would miss the nearly singular ones. "
+                f"Raise `eta` to {LEAST_ETA} or more."
+            )
+        if not self._has_mixed:
+            raise ValueError(
+                f"{need}, and it has not mixed in {MOST_THINNING * PILOT_STATES} sweeps. Raise "
+                "`eta` or `prior_sd`, or loosen `known`, `lower` or `upper`."
+            )
         matrices = self.pilot[rng.integers(PILOT_STATES, size=count)]
         for matrix in matrices:
             self._advance(rng, matrix, self.sweeps)

@@ -69,7 +69,8 @@ def sample_correlation(
         other entries are LKJ given those.
     method : {"exact", "onion", "vine", "polar", "metropolis"}, default "exact"
         The first four give independent draws of one law, and "exact" is the fastest.
-        "metropolis" gives **dependent** draws: successive states of one Markov chain.
+        "metropolis" gives **dependent** draws: successive states of one Markov chain. It needs an
+        `eta` of at least 0.5.
     cholesky : bool, default False
         Return lower factors L, with R = L @ L.T. Prefer them when `eta` is below 0.5: R itself
         can then be singular to rounding.

@@ -28,7 +28,6 @@ def assert_valid_factors(factors):
     np.testing.assert_allclose((factors**2).sum(axis=-1), 1, atol=1e-13, rtol=0)
 
 
-@pytest.mark.filterwarnings("ignore:With `eta` below 0.5")
 @pytest.mark.parametrize("method", METHODS)
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(
@@ -40,7 +39,7 @@ def assert_valid_factors(factors):
 def test_output_is_valid(method, n, size, log_eta, seed):
     options = {"eta": np.exp(log_eta), "method": method, "rng": seed}
     if method == "metropolis":
-        options["burn_in"] = 100
+        options |= {"burn_in": 100, "eta": max(options["eta"], 0.5)}
     factors = sample_correlation(n, size, cholesky=True, **options)
     matrices = sample_correlation(n, size, **options)
     assert factors.shape == matrices.shape == (*size, n, n)
@@ -51,10 +50,10 @@ def test_output_is_valid(method, n, size, log_eta, seed):
     assert (np.abs(matrices) <= 1).all()
 
 
-@pytest.mark.filterwarnings("ignore:With `eta` below 0.5")
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("eta", [1e-300, 1e-3, 0.05, 1e6, 1e308])
 def test_extreme_eta_gives_valid_factors(method, eta):
+    eta = max(eta, 0.5) if method == "metropolis" else eta
     for n in (2, 6):
         options = {"eta": eta, "method": method, "rng": 0}
         assert_valid_factors(sample_correlation(n, 5000, cholesky=True, **options))
@@ -199,10 +198,15 @@ def test_mistakes_are_named(options, message):
         sample_correlation(**{"n": 3, **options})
 
 
-def test_metropolis_warns_where_it_cannot_mix():
-    with pytest.warns(UserWarning, match="method='exact'") as caught:
-        sample_correlation(3, eta=0.1, method="metropolis")
-    assert caught[0].filename == __file__
+def test_chains_that_would_give_wrong_draws_are_refused():
+    with pytest.raises(ValueError, match=r"at least 0\.5.*method='exact'"):
+        sample_correlation(3, eta=0.4, method="metropolis")
+    with pytest.raises(ValueError, match=r"Raise `eta` to 0\.25"):
+        sample_correlation(3, eta=0.1, lower=0.8)
+    # Known entries near 1 leave a thin set, along which one row at a time can only creep.
+    twins = {(i, (i + 1) % 6): 0.99999 if i % 2 == 0 else 0.0 for i in range(6)}
+    with pytest.raises(ValueError, match=r"not mixed.*loosen `known`"):
+        sample_correlation(8, known=twins | {(6, 7): 0.99999})
 
 
 def test_burn_in_and_thin_select_from_one_chain():
