@@ -40,8 +40,6 @@ MatrixInverse = type(pt.linalg.inv(pt.matrix()).owner.op.core_op)
 
 # `pm.LKJCorr` is a Cholesky factor in PyMC 6, and the packed upper triangle of the matrix in 5.
 LKJCORR_IS_FACTOR = PYMC_6
-# In these versions its forward draws are too near the identity.
-LKJCORR_DRAWS_ARE_WRONG = pm.__version__.startswith(("6.0.", "6.1.", "6.2.", "6.3."))
 
 # The `compile_kwargs` that PyMC 6 passes on to `nutpie.compile_pymc_model`.
 OF_NUTPIE = (
@@ -171,7 +169,7 @@ def pymc_prefers_nutpie(arguments: dict[str, Any]) -> bool:
 
 
 def _has_nutpie() -> bool:
-    if PYMC_6 and hasattr(pm.sampling.mcmc, "_nutpie_meets_min_version"):
+    if PYMC_6:
         return pm.sampling.mcmc._nutpie_meets_min_version()
     return bool(find_spec("nutpie")) and Version(version("nutpie")).release >= (0, 15)
 

@@ -12,7 +12,7 @@ from typing_extensions import override
 from pymc_corrmh.checks.arguments import positive_numbers
 from pymc_corrmh.diagnostics.closed_forms import Scores, closed_form_scores
 from pymc_corrmh.diagnostics.reading import Draws, read_one_variable
-from pymc_corrmh.diagnostics.reference import WHY_LEFT_OUT, draw_lkjcorr
+from pymc_corrmh.diagnostics.reference import draw_lkjcorr
 from pymc_corrmh.diagnostics.summaries import eigenvalues, extremes, residual_variances
 from pymc_corrmh.generators.tasks import Seed, as_generator
 
@@ -33,7 +33,6 @@ class LKJComparison:
     table : pandas.DataFrame
         A row for each family of tests: what it is checked `against`, the number of `tests`, the
         `worst` one and its `z`, the least `ess`, and a `p_value` adjusted for all tests made.
-        If rows are left out, `table.attrs["note"]` says why.
     """
 
     verdict: Literal["passed", "failed", "inconclusive"]
@@ -56,8 +55,7 @@ class LKJComparison:
             f"{ESS_TO_PASS} are needed); draw more",
         }[self.verdict]
         formats = {"z": "{:.1f}".format, "ess": "{:.0f}".format, "p_value": "{:.2g}".format}
-        lines = [f"{self.verdict}: {reason}", self.table.to_string(formatters=formats)]
-        return "\n".join([*lines, self.table.attrs.get("note", "")]).rstrip()
+        return f"{self.verdict}: {reason}\n{self.table.to_string(formatters=formats)}"
 
 
 def compare_to_lkj(
@@ -69,8 +67,6 @@ def compare_to_lkj(
     rng: Seed = None,
 ) -> LKJComparison:
     """Test whether draws follow LKJ(eta), by closed forms and by draws from `pm.LKJCorr`.
-
-    On PyMC 6.0 to 6.3 those draws are wrong, so only the closed forms are used.
 
     Parameters
     ----------
@@ -121,15 +117,12 @@ def _run_tests(draws: Draws, eta: float, rng: np.random.Generator) -> pd.DataFra
     rows = {name: _test_family(scores, "closed form") for name, scores in families.items()}
 
     reference = draw_lkjcorr(len(draws.labels), eta, rng)
-    if reference is not None:
-        theirs = extremes(reference, eigenvalues(reference))
-        for name, ours in extremes(draws.matrices, spectrum).items():
-            scores = _rank_scores(np.round(ours / resolution), np.round(theirs[name] / resolution))
-            rows[name] = _test_family(scores, "pm.LKJCorr", reference_variance=1 / len(reference))
+    theirs = extremes(reference, eigenvalues(reference))
+    for name, ours in extremes(draws.matrices, spectrum).items():
+        scores = _rank_scores(np.round(ours / resolution), np.round(theirs[name] / resolution))
+        rows[name] = _test_family(scores, "pm.LKJCorr", reference_variance=1 / len(reference))
 
     table = pd.DataFrame.from_dict(rows, orient="index")
-    if reference is None:
-        table.attrs["note"] = f"{WHY_LEFT_OUT}. Upgrade PyMC to test the extremes as well."
     # Bonferroni, with an equal share for each family, so that n² small tests do not drown the rest.
     table["p_value"] = np.minimum(1.0, table["p_value"] * table["tests"] * len(table))
     if np.triu(np.ptp(draws.matrices, axis=1) == 0, 1).any():

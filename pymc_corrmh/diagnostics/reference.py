@@ -9,15 +9,10 @@ from pymc_corrmh.diagnostics.packed import unpack_upper_triangle
 from pymc_corrmh.diagnostics.reading import as_matrices
 
 REFERENCE_DRAWS = 2000
-WHY_LEFT_OUT = "pm.LKJCorr is left out: its draws are wrong in PyMC 6.0 to 6.3"
 
 
-def draw_lkjcorr(n: int, eta: float, rng: np.random.Generator) -> np.ndarray | None:
-    """REFERENCE_DRAWS correlation matrices, or None where this PyMC's would be wrong."""
-    from pymc_corrmh._compat import LKJCORR_DRAWS_ARE_WRONG  # late, because it imports PyMC
-
-    if LKJCORR_DRAWS_ARE_WRONG:
-        return None
+def draw_lkjcorr(n: int, eta: float, rng: np.random.Generator) -> np.ndarray:
+    """REFERENCE_DRAWS correlation matrices."""
     draw = _compile_lkjcorr(n, eta)
     for shared in draw.get_shared():
         if isinstance(shared.get_value(borrow=True), np.random.Generator):

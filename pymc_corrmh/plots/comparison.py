@@ -10,7 +10,7 @@ from pymc_corrmh.diagnostics.closed_forms import correlation_shape, log_determin
 from pymc_corrmh.diagnostics.comparison import single_eta
 from pymc_corrmh.diagnostics.pairs import distinct_pairs
 from pymc_corrmh.diagnostics.reading import read_one_variable
-from pymc_corrmh.diagnostics.reference import WHY_LEFT_OUT, draw_lkjcorr
+from pymc_corrmh.diagnostics.reference import draw_lkjcorr
 from pymc_corrmh.diagnostics.summaries import eigenvalues
 from pymc_corrmh.generators.tasks import Seed, as_generator
 from pymc_corrmh.plots.axes import panels
@@ -42,18 +42,12 @@ def plot_lkj_comparison(
     """
     eta, generator = single_eta(eta), as_generator(rng)
     ours = read_one_variable(draws, var_name, "draws")
-    our_spectrum = eigenvalues(ours.matrices)
     axes = panels(ax, 3, (11, 3.4))
     n = len(ours.labels)
     reference = draw_lkjcorr(n, eta, generator)
-    pairs, spectra = [distinct_pairs(ours)[0]], [our_spectrum]
-    if reference is None:
-        axes[1].set_title(WHY_LEFT_OUT, fontsize="small")
-    else:
-        pairs.append(reference[:, *np.triu_indices(n, 1)])
-        spectra.append(eigenvalues(reference))
+    spectra = eigenvalues(ours.matrices), eigenvalues(reference)
 
-    edges = _histograms(axes[0], *pairs)
+    edges = _histograms(axes[0], distinct_pairs(ours)[0], reference[:, *np.triu_indices(n, 1)])
     shape = correlation_shape(n, eta)
     # Averaged over each bin, as the histograms are: the density itself can be infinite at ±1.
     density = np.diff(stats.beta.cdf(edges, shape, shape, loc=-1, scale=2)) / np.diff(edges)
@@ -74,11 +68,8 @@ def plot_lkj_comparison(
     return axes
 
 
-def _histograms(axes: Axes, ours: np.ndarray, theirs: np.ndarray | None = None) -> np.ndarray:
-    samples = [ours] if theirs is None else [ours, theirs]
-    edges = np.histogram_bin_edges([[sample.min(), sample.max()] for sample in samples], BINS)
+def _histograms(axes: Axes, ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    edges = np.histogram_bin_edges([[x.min(), x.max()] for x in (ours, theirs)], BINS)
     axes.stairs(*np.histogram(ours, edges, density=True), fill=True, alpha=0.5, label="draws")
-    if theirs is not None:
-        heights, _ = np.histogram(theirs, edges, density=True)
-        axes.stairs(heights, edges, color="C1", lw=1.5, label="pm.LKJCorr")
+    axes.stairs(*np.histogram(theirs, edges, density=True), color="C1", lw=1.5, label="pm.LKJCorr")
     return edges

@@ -33,7 +33,6 @@ def factor_from_atanh(x: TensorVariable, n: int) -> TensorVariable:
     """The factor whose partial correlations are tanh(x)."""
     rows, columns = np.tril_indices(n, -1)
     shape = (*tuple(x.shape)[:-1], n, n)
-    # Not added afterwards: PyTensor 3.0 rewrites that sum to one that loses the batch.
     identity = pt.alloc(np.eye(n, dtype=x.dtype), *shape)
     partials = identity[..., rows, columns].set(pt.tanh(x))
     # Shifted by one column, so that the running sum covers only the earlier entries.

@@ -8,7 +8,7 @@ import pymc as pm
 import pytest
 from scipy import stats
 
-from pymc_corrmh import _compat, compare_to_lkj, sample_correlation
+from pymc_corrmh import compare_to_lkj, sample_correlation
 
 N = 8  # one size throughout, because each size and eta compiles pm.LKJCorr anew
 
@@ -82,18 +82,7 @@ def test_every_generator_agrees_with_pymc(method):
     options = {"thin": 10} if method == "metropolis" else {}
     report = compare_to_lkj(sample_correlation(N, 4000, method=method, rng=3, **options), rng=4)
     assert report.passed, report
-    assert set(report.table["against"]) == {"closed form"} | (
-        set() if _compat.LKJCORR_DRAWS_ARE_WRONG else {"pm.LKJCorr"}
-    )
-
-
-def test_a_reference_that_is_left_out_is_reported(monkeypatch):
-    monkeypatch.setattr(_compat, "LKJCORR_DRAWS_ARE_WRONG", True)
-    report = compare_to_lkj(sample_correlation(N, 2000, rng=3), rng=4)
-    assert report.passed
-    assert set(report.table["against"]) == {"closed form"}
-    assert "pm.LKJCorr is left out" in repr(report)
-    assert compare_to_lkj(sample_correlation(N, 2000, eta=1.5, rng=3), rng=4).verdict == "failed"
+    assert set(report.table["against"]) == {"closed form", "pm.LKJCorr"}
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -129,12 +118,11 @@ def test_matrices_factors_and_lists_give_one_report():
 
 
 @pytest.mark.quick
-def test_pymcs_own_lkjcorr_passes_on_just_the_versions_that_we_trust():
+def test_pymcs_own_lkjcorr_passes():
     with pm.Model():
         pm.LKJCorr("R", n=N, eta=1)
         idata = pm.sample_prior_predictive(1000, random_seed=9)
-    expected = "failed" if _compat.LKJCORR_DRAWS_ARE_WRONG else "passed"
-    assert compare_to_lkj(idata, var_name="R", rng=10).verdict == expected
+    assert compare_to_lkj(idata, var_name="R", rng=10).passed
 
 
 EYES = np.tile(np.eye(3), (5, 1, 1))

@@ -22,7 +22,6 @@ from pymc.logprob.utils import ParameterValueError
 from scipy import stats
 
 from pymc_corrmh import UniformCorrelation, UniformCorrelationCholesky
-from pymc_corrmh._compat import LKJCORR_DRAWS_ARE_WRONG
 
 
 @both
@@ -58,7 +57,6 @@ def test_each_matrix_of_a_batch_has_its_own_eta(dist):
 
 
 @pytest.mark.parametrize("eta", [1.0, 3.0])
-@pytest.mark.skipif(LKJCORR_DRAWS_ARE_WRONG, reason="pm.LKJCorr is not LKJ in this version")
 def test_draws_agree_with_lkjcorr(eta):
     def summaries(matrices):
         return np.column_stack([matrices[:, *np.tril_indices(4, -1)], np.linalg.eigvalsh(matrices)])
@@ -108,7 +106,6 @@ def test_density_is_a_power_of_the_determinant():
 
 
 @pytest.mark.skipif(pm.__version__.startswith("5."), reason="LKJCorr is a factor only in PyMC 6")
-@pytest.mark.skipif(LKJCORR_DRAWS_ARE_WRONG, reason="pm.LKJCorr is not LKJ in this version")
 def test_density_of_the_factor_equals_that_of_lkjcorr():
     ours = UniformCorrelationCholesky.dist(5, 2.5)
     value = pm.draw(ours, random_seed=9)

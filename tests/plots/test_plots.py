@@ -7,7 +7,6 @@ import pytest
 import xarray as xr
 
 from pymc_corrmh import (
-    _compat,
     acceptance_rates,
     correlations,
     plot_acceptance,
@@ -60,13 +59,6 @@ def test_lkj_comparison_curves_agree(n, eta):
         density, edges, _ = histogram.get_data()
         gap = np.cumsum((density - axes[0].lines[0].get_ydata()) * np.diff(edges))
         assert np.abs(gap).max() < 2.3 / np.sqrt(2000)  # Kolmogorov's bound at 5e-5
-
-
-def test_lkj_comparison_says_when_the_reference_is_left_out(monkeypatch):
-    monkeypatch.setattr(_compat, "LKJCORR_DRAWS_ARE_WRONG", True)
-    axes = plot_lkj_comparison(sample_correlation(3, 100, rng=2))
-    assert [len(panel.patches) for panel in axes] == [1, 1, 1]
-    assert "pm.LKJCorr is left out" in axes[1].get_title()
 
 
 def test_arviz_plots_the_pairs():
