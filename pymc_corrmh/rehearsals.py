@@ -124,12 +124,16 @@ def _probit_tables() -> None:
 
 
 def _copulas() -> None:
-    y = np.column_stack([np.exp(Y[:, 0]), np.exp(Y[:, 1:]).round(), Y[:, 0]])
+    y = np.column_stack([np.exp(Y[:, 0]), np.exp(Y).round(), Y[:, 0]])
     y[0, 0] = np.nan
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), pm.Model() as model:
-        counts = [pm.Poisson.dist(1), pm.NegativeBinomial.dist(1, 1)]
+        counts = [
+            pm.Poisson.dist(1),
+            pm.NegativeBinomial.dist(1, 1),
+            pm.BetaBinomial.dist(1, 1, 99),
+        ]
         margins = [pm.Weibull.dist(1, 1), *counts, pm.StudentT.dist(4)]
-        GaussianCopula("y", margins, np.eye(4), observed=y)
+        GaussianCopula("y", margins, np.eye(5), observed=y)
         impute(xr.Dataset(coords={"chain": [0], "draw": [0]}), "y", model=model, random_seed=0)
 
 

@@ -123,6 +123,27 @@ def two_normals():
     )
 
 
+def two_limits():
+    """Normals that are censored below at 0 and at 1. Each limit is an atom of one of them."""
+    parts = (stats.norm(0.5, 2), 0), (stats.norm(2, 1), 1)
+
+    def score(y):
+        return special.ndtri(np.mean([law.cdf(y) * (y >= limit) for law, limit in parts]))
+
+    return Exact(
+        is_atom=lambda y: y in (0, 1),
+        logp=lambda y: np.log(np.mean([law.pdf(y) * (y > limit) for law, limit in parts])),
+        ends=lambda y: (score(y - 1e-15), score(y)),
+    )
+
+
+def censored_mixture(t, is_list):
+    mu, sigma, limits = pt.stack([0.5, t]), np.array([2.0, 1.0]), np.array([0.0, 1.0])
+    parts = [pm.Censored.dist(pm.Normal.dist(mu[k], sigma[k]), limits[k], None) for k in (0, 1)]
+    parts = parts if is_list else pm.Censored.dist(pm.Normal.dist(mu, sigma), limits, None)
+    return pm.Mixture.dist([0.5, 0.5], parts)
+
+
 # The margin as a function of a parameter; its law where that is 2; and values, some far out.
 MARGINS = {
     "normal": (lambda t: pm.Normal.dist(1, t), stats.norm(1, 2), [-300, 0.5, 900]),
@@ -185,7 +206,17 @@ MARGINS = {
         thresholds(stats.norm(), CUTS - 50),
         [0, 1, 2, 3],
     ),
-    "beta-binomial, summed": (
+    "beta-binomial, two peaks": (
+        lambda t: pm.BetaBinomial.dist(n=50, alpha=t / 9, beta=t / 5),
+        stats.betabinom(50, 2 / 9, 0.4),
+        [0, 1, 25, 49, 50],
+    ),
+    "beta-binomial, far": (
+        lambda t: pm.BetaBinomial.dist(n=4000, alpha=450 * t, beta=50 * t),
+        stats.betabinom(4000, 900, 100),
+        [3, 2100, 3600, 3999],
+    ),
+    "beta-binomial": (
         lambda t: pm.BetaBinomial.dist(n=30, alpha=t, beta=40),
         stats.betabinom(30, 2, 40),
         [0, 2, 25, 30],
@@ -226,6 +257,13 @@ MARGINS = {
         lambda t: pm.ZeroInflatedPoisson.dist(0.7, 50 * t),
         Inflated(base=Exact(stats.poisson(100)), psi=0.7),
         [0, 1, 40, 100],
+    ),
+    "censored components": (lambda t: censored_mixture(t, True), two_limits(), [0, 0.5, 1, 3]),
+    "censored component": (lambda t: censored_mixture(t, False), two_limits(), [0, 0.5, 1, 3]),
+    "count with a fractional limit": (
+        lambda t: pm.Truncated.dist(pm.Poisson.dist(t), lower=0.5),
+        positive_poisson(),
+        [1, 5],
     ),
     "hurdle count": (
         lambda t: pm.HurdlePoisson.dist(0.6, t),

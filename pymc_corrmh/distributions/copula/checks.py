@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.basic import Variable
 
+from pymc_corrmh.distributions.copula.custom import check_custom
 from pymc_corrmh.distributions.copula.laws import Law
-from pymc_corrmh.distributions.copula.plain import Plain
 from pymc_corrmh.distributions.copula.reading import Unfit, read_margin
 from pymc_corrmh.distributions.dimension import current_value
 from pymc_corrmh.distributions.probit.observed import Observed, Table, read_numbers
@@ -73,6 +73,7 @@ def read_table(observed: Observed, laws: Sequence[Law]) -> tuple[Table, tuple]:
                 "For new rows, set their predictors by pm.set_data."
             )
         shapes.append(shape if len(laws) > 1 else shape[:-1])
+        check_custom(law, y, which)
         try:
             with np.errstate(all="ignore"):
                 cells = current_value(pt.stack(law.cells(pt.constant(y))))
@@ -82,22 +83,10 @@ def read_table(observed: Observed, laws: Sequence[Law]) -> tuple[Table, tuple]:
                 "parameters priors that keep to that, or an `initval`."
             ) from None
         assert cells is not None
-        _check_summed(law, which)
         columns = np.concatenate([y[None], cells]).reshape(5, -1, len(labels)).transpose(2, 0, 1)
         for label, (column, *parts) in zip(labels, columns, strict=True):
             _check_column(label, column, Cells(*parts), law.is_discrete)
     return table, np.broadcast_shapes(*shapes)
-
-
-def _check_summed(law: Law, which: str) -> None:
-    if isinstance(law, Plain) and law.is_summed():
-        with np.errstate(all="ignore"):
-            below = current_value(law.logp(law.zeros() - 1))
-        if np.any(np.asarray(below) > -np.inf):
-            raise ValueError(
-                f"The margin of {which} has no logcdf, so its probabilities are summed from 0, "
-                "but it gives -1 a probability. Give it a logcdf, or a logp of -inf below 0."
-            )
 
 
 def _check_column(label: Any, y: np.ndarray, cells: Cells, is_discrete: bool) -> None:

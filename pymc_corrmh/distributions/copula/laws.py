@@ -32,6 +32,11 @@ NARROWEST = 1e-5
 to_score = NormalScore().of
 
 
+def last_length(x: Variable) -> int:
+    """The length of the last axis of a graph that constants and data decide."""
+    return np.asarray(current_value(x)).shape[-1]
+
+
 @dataclass(frozen=True, eq=False)
 class Law:
     """A subclass writes `log_odds` and `logp`, and may have quicker ways to the rest."""
@@ -64,8 +69,14 @@ class Law:
         """How many an ordinal law of constant parameters has. Infinite for a count, else 0."""
         return np.inf if self.is_discrete else 0
 
+    def atoms(self) -> list[Variable]:
+        """Those that it has beside the whole numbers of a discrete law."""
+        return []
+
     def is_atom(self, y: Variable) -> Variable:
-        return pt.full_like(y, np.bool_(self.is_discrete), dtype="bool")
+        if self.is_discrete or self.is_continuous:
+            return pt.full_like(y, np.bool_(self.is_discrete), dtype="bool")
+        return reduce(or_, [pt.eq(y, at) for at in self.atoms()])
 
     def is_open(self, y: Variable) -> Variable:
         return self.is_atom(y) | pt.isnan(y) | pt.isinf(y)
@@ -213,7 +224,7 @@ class Levels(Law):
 
     @override
     def levels(self) -> float:
-        return int(np.asarray(current_value(self.thresholds.shape[-1]))) + 1
+        return last_length(self.thresholds) + 1
 
     def _cutpoints(self) -> Variable:
         return self.thresholds if self.is_probit else to_score(self.thresholds)
@@ -272,8 +283,8 @@ class Censored(Limited):
         return False
 
     @override
-    def is_atom(self, y: Variable) -> Variable:
-        return self.base.is_atom(y) | (y <= self.lower) | (y >= self.upper)
+    def atoms(self) -> list[Variable]:
+        return [self.lower, self.upper, *self.base.atoms()]
 
     def _clipped(self, y: Variable, inside: Variable, end: Any, is_below: bool) -> Variable:
         is_first = y <= self.lower if is_below else y < self.lower
@@ -312,10 +323,11 @@ class Truncated(Limited):
         found = []
         for limit, sign in (self.lower, -1), (self.upper, 1):
             function = self.base.log_odds_below if sign < 0 else self.base.log_odds
+            inwards = (pt.ceil if sign < 0 else pt.floor) if self.is_discrete else pt.as_tensor
             if isinstance(limit, TensorConstant) and np.isinf(limit.data).all():
                 found.append(sign * CERTAIN)
             else:
-                at = function(pt.switch(pt.isinf(limit), 1.0, limit))
+                at = function(inwards(pt.switch(pt.isinf(limit), 1.0, limit)))
                 found.append(pt.switch(pt.isinf(limit), sign * CERTAIN, at))
         return found
 
@@ -338,7 +350,8 @@ class Point(Law):
     @property
     @override
     def is_discrete(self) -> bool:
-        return self.at.dtype in discrete_types
+        is_whole = isinstance(self.at, TensorConstant) and not np.any(self.at.data % 1)
+        return is_whole or self.at.dtype in discrete_types
 
     @property
     @override
@@ -346,8 +359,8 @@ class Point(Law):
         return False
 
     @override
-    def is_atom(self, y: Variable) -> Variable:
-        return pt.eq(y, self.at) | np.bool_(self.is_discrete)
+    def atoms(self) -> list[Variable]:
+        return [pt.cast(self.at, "float64")]
 
     @override
     def log_odds(self, y: Variable) -> Variable:
@@ -403,10 +416,13 @@ class Mixture(Law):
         return pt.zeros_like((self.weights + each)[..., 0])
 
     @override
-    def is_atom(self, y: Variable) -> Variable:
-        if len(self.components) == 1:
-            return self.components[0].is_atom(y[..., None]).any(axis=-1)
-        return reduce(or_, [law.is_atom(y) for law in self.components])
+    def atoms(self) -> list[Variable]:
+        found = [at for law in self.components for at in law.atoms()]
+        if self.components[1:]:
+            return found
+        # They depend on data alone, so the length of the components' axis is known.
+        padded = [pt.atleast_1d(at) for at in found]
+        return [at[..., k] for at in padded for k in range(last_length(at))]
 
     @override
     def log_odds(self, y: Variable) -> Variable:
@@ -419,11 +435,12 @@ class Mixture(Law):
     @override
     def logp(self, y: Variable) -> Variable:
         def own(law: Law, x: Variable) -> Variable:
-            if self.is_continuous or not law.is_continuous:
+            if self.is_continuous or self.is_discrete or isinstance(law, Point):
                 return law.logp(x)
             # A density counts for nothing at an atom, where it may have no gradient.
-            is_atom = self.is_atom(x)
-            return pt.switch(is_atom, -CERTAIN, law.logp(pt.switch(is_atom, 0.5, x)))
+            is_atom = self.is_atom(y) if self.components[1:] else self.is_atom(y)[..., None]
+            is_others = is_atom & ~law.is_atom(x)
+            return pt.switch(is_others, -CERTAIN, law.logp(pt.switch(is_others, 0.5, x)))
 
         is_whole = pt.isclose(self.weights.sum(axis=-1), 1)
         logp = self._log_mean(self._each(own, y))
@@ -434,8 +451,8 @@ class Mixture(Law):
     def quantile(self, z: Variable, is_far: bool) -> Variable:
         found = super().quantile(z, is_far)
         # The search ends only next to an atom that is no whole number.
-        for point in () if self.is_discrete else self.components:
-            if isinstance(point, Point):
-                lower, upper = self.scores(pt.cast(point.at, "float64"))
-                found = pt.switch((lower < z) & (z <= upper), point.at, found)
+        for at in () if self.is_discrete else self.atoms():
+            at = pt.switch(pt.isinf(at), 0.5, at)  # An infinite limit is no atom.
+            lower, upper = self.scores(at)
+            found = pt.switch((lower < z) & (z <= upper), at, found)
         return found

@@ -14,6 +14,7 @@ from pytensor.scalar.math import Sigmoid
 
 from pymc_corrmh.distributions.copula.ops import (
     CERTAIN,
+    BetaBinomialLogOdds,
     BetaLogOdds,
     GammaLogOdds,
     HazardLogOdds,
@@ -75,6 +76,7 @@ _gamma, _beta, _failures = GammaLogOdds().of, BetaLogOdds().of, NegativeBinomial
 FORMULAS: dict[type, Callable[..., Variable]] = {
     pm.Bernoulli.rv_type: lambda y, p: pick(-logit(p)[..., None], y, CERTAIN),
     pm.Beta.rv_type: lambda y, a, b: _beta(a, b, logit(y)),
+    pm.BetaBinomial.rv_type: lambda y, n, a, b: BetaBinomialLogOdds().of(a, b, n, y),
     pm.Binomial.rv_type: lambda y, n, p: _beta(n - y, y + 1, -logit(p)),
     pm.Categorical.rv_type: _categorical,
     pm.Gamma.rv_type: lambda y, shape, scale: _gamma(shape, log(y) - pt.log(scale)),

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
@@ -12,6 +13,7 @@ from typing_extensions import override
 from pymc_corrmh.distributions.probit.table import ENDLESS
 from pymc_corrmh.numerics.probit.scores import (
     SURE,
+    beta_binomial_log_odds,
     beta_log_odds,
     gamma_log_odds,
     hazard_log_odds,
@@ -157,7 +159,27 @@ class NegativeBinomialLogOdds(WithSlopes):
         return BetaLogOdds().value(n, counts + 1, logit)
 
 
+class BetaBinomialLogOdds(WithSlopes):
+    slopes = 2
+
+    @override
+    def function(self) -> Callable:
+        def log_odds(a: Any, b: Any, n: Any, counts: Any) -> Any:
+            out = beta_binomial_log_odds(a.flatten(), b.flatten(), n.flatten(), counts.flatten())
+            return out[0].reshape(a.shape), out[1].reshape(a.shape), out[2].reshape(a.shape)
+
+        return log_odds
+
+    @override
+    def value(self, *inputs: Any) -> Variable:
+        a, b, n, counts = inputs
+        k = pt.shape_padright(pt.arange(pt.cast(n.max(), "int64") + 1), n.ndim)
+        p = pt.exp(pm.logp(pm.BetaBinomial.dist(n=n, alpha=a, beta=b), pt.minimum(k, n))) * (k <= n)
+        inside = _log_ratio((p * (k <= counts)).sum(axis=0), (p * (k > counts)).sum(axis=0))
+        return pt.switch(counts < 0, -CERTAIN, pt.switch(counts >= n, CERTAIN, inside))
+
+
 # A search is a scan, and PyTensor lifts ops out of that after the usual turn of the kernels.
 AFTER_SCANS = 40.0
 register("lifted_kernels", as_kernel, [WithSlopes], ["numba"], AFTER_SCANS)
-define_for(["jax"], NormalScore, HazardLogOdds, GammaLogOdds, BetaLogOdds, NegativeBinomialLogOdds)
+define_for(["jax"], *WithSlopes.__subclasses__())

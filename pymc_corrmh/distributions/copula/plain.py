@@ -5,7 +5,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
@@ -17,8 +16,7 @@ from pytensor.graph.replace import graph_replace
 from typing_extensions import override
 
 from pymc_corrmh.distributions.copula import odds, tails
-from pymc_corrmh.distributions.copula.laws import Law
-from pymc_corrmh.distributions.dimension import current_value
+from pymc_corrmh.distributions.copula.laws import Law, last_length
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +34,7 @@ class Plain(Law):
     @override
     def levels(self) -> float:
         if isinstance(self.op, pm.Categorical.rv_type):
-            return int(np.asarray(current_value(self._given()[0].shape[-1])))
+            return last_length(self._given()[0])
         return 2 if isinstance(self.op, pm.Bernoulli.rv_type) else super().levels()
 
     def _derived(self, function: Callable[..., Variable], *values: Variable) -> Variable:

@@ -16,6 +16,7 @@ from pytensor.tensor import TensorVariable
 from typing_extensions import override
 
 from pymc_corrmh.distributions.copula import checks
+from pymc_corrmh.distributions.copula.custom import check_custom
 from pymc_corrmh.distributions.copula.laws import Law
 from pymc_corrmh.distributions.dimension import current_value
 from pymc_corrmh.distributions.probit.columns import Columns, column_coords
@@ -92,7 +93,13 @@ class CopulaRV(TableRV):
 
     @override
     def cells(self, own: Sequence, table: TensorVariable) -> Cells:
-        return _cells(self.laws(own), table)
+        laws, data = self.laws(own), current_value(table)
+        # A `.dist()` first meets its values here, and so do those of pm.set_data.
+        for j, law in enumerate(laws):
+            label = self.columns.labels[j] if self.columns.labels else j
+            y = data[..., j] if laws[1:] and data is not None else data
+            check_custom(law, y, f"column {label!r}" if laws[1:] else "every column")
+        return _cells(laws, table)
 
     @override
     def values(self, own: Sequence, latent: TensorVariable, is_far: bool = False) -> TensorVariable:

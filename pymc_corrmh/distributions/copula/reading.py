@@ -62,11 +62,17 @@ def _law(rv: Variable) -> Law:
         base = op.base_rv_op.make_node(*inputs[:-2]).default_output()
         return Truncated(_law(base), *_doubles(inputs[-2:]))
     if isinstance(op, _compat.MixtureRV):
-        return Mixture(_doubles(inputs[1:2])[0], tuple(map(_law, inputs[2:])))
-    if isinstance(op, pm.DiracDelta.rv_type):
-        return Point(inputs[-1])
-    if (known := KNOWN.get(type(op))) and (law := known(*_doubles(op.dist_params(rv.owner)))):
+        law = Mixture(_doubles(inputs[1:2])[0], tuple(map(_law, inputs[2:])))
+        counts = [x for x in law.components if x.is_discrete and not isinstance(x, Point)]
+        if counts and not law.is_discrete:
+            raise Unfit("mixes counts with other numbers. Give it components of one kind.")
         return law
+    if isinstance(op, pm.DiracDelta.rv_type):
+        if current_value(inputs[-1]) is None:
+            raise Unfit("has an atom at a random place. Give pm.DiracDelta a constant or pm.Data.")
+        return Point(inputs[-1])
+    if (read := KNOWN.get(type(op))) and (known := read(*_doubles(op.dist_params(rv.owner)))):
+        return known
     return _plain(rv)
 
 
@@ -103,11 +109,17 @@ def _plain(rv: Variable) -> Plain:
         law.logp(pt.dvector() + law.zeros())
     except NotImplementedError:
         raise Unfit("has no logp. Give its pm.CustomDist one.") from None
+    except AttributeError as error:  # As for the `dist` of a CustomDist that returns a mixture.
+        raise Unfit(
+            f"has a logp that PyMC fails to derive ({error}). Give a mixture or a hurdle as it "
+            "is, outside any pm.CustomDist."
+        ) from None
     is_improper = isinstance(op, pm.Flat.rv_type | pm.HalfFlat.rv_type)
     if is_improper or (law.is_summed() and not law.is_discrete):
         raise Unfit(
             f"is a continuous {op._print_name[0]} with no logcdf. Choose another distribution, or "
-            "write it as a pm.CustomDist with `logp` and `logcdf`."
+            "write it as a pm.CustomDist with `logp` and `logcdf`. One of counts needs only "
+            '`logp`, and dtype="int64".'
         )
     return law
 

@@ -174,6 +174,56 @@ def negative_binomial_log_odds(n: np.ndarray, logit: np.ndarray, counts: np.ndar
 
 
 @kernel
+def beta_binomial_log_odds(
+    a: np.ndarray, b: np.ndarray, n: np.ndarray, counts: np.ndarray
+) -> np.ndarray:
+    """Of at most so many successes in n trials. Only a and b have slopes."""
+    out = np.zeros((3, len(a)))
+    for i in range(len(a)):
+        if not (0.0 <= counts[i] < n[i] and a[i] > 0.0 and b[i] > 0.0):
+            out[0, i] = -SURE if counts[i] < 0.0 else SURE
+            continue
+        # The tail with fewer terms serves, unless it leaves too few digits for the other.
+        is_lower = 2.0 * counts[i] < n[i]
+        for _ in range(2):
+            sign, last = (1.0, counts[i]) if is_lower else (-1.0, n[i] - counts[i] - 1.0)
+            own, other = (a[i], b[i]) if is_lower else (b[i], a[i])
+            log_tail, by_own, by_other = _beta_binomial_tail(own, other, n[i], last)
+            odds, slope = _odds_of_tail(log_tail)
+            out[0, i] = sign * odds
+            out[1, i] = sign * slope * (by_own if is_lower else by_other)
+            out[2, i] = sign * slope * (by_other if is_lower else by_own)
+            if log_tail < -1e-3:
+                break
+            is_lower = not is_lower
+    return out
+
+
+@inlined
+def _beta_binomial_tail(a: float, b: float, n: float, last: float) -> tuple[float, float, float]:
+    """log P(Y ≤ last) and its slopes, from the ratio of each probability to the one above it."""
+    term, total, k = 1.0, 1.0, last
+    term_by_a = term_by_b = by_a = by_b = 0.0  # Those of the term are slopes of its log.
+    # If a ≥ 1, terms that have begun to fall go on falling.
+    while k > 0.0 and (a < 1.0 or term > PRECISION * total) and total < SURE:
+        over_a, rest = 1.0 / (k - 1.0 + a), n - k + b
+        term *= k * rest * over_a / (n - k + 1.0)
+        term_by_a, term_by_b = term_by_a - over_a, term_by_b + 1.0 / rest
+        total, by_a, by_b = total + term, by_a + term * term_by_a, by_b + term * term_by_b
+        k -= 1.0
+    if not total < SURE:  # So `last` is far in the other tail.
+        return 0.0, 0.0, 0.0
+    logp = log_rising_factorial(a, last) + log_rising_factorial(b, n - last)
+    logp += log_rising_factorial(n - last + 1.0, last) - math.lgamma(last + 1.0)
+    shared = digamma_difference(a + b, n)
+    return (
+        logp - log_rising_factorial(a + b, n) + math.log(total),
+        digamma_difference(a, last) - shared + by_a / total,
+        digamma_difference(b, n - last) - shared + by_b / total,
+    )
+
+
+@kernel
 def _beta(a: float, b: float, logit: float) -> tuple[float, float, float, float]:
     if a <= 0.0 or b <= 0.0 or abs(logit) >= FAR:
         return (SURE if a <= 0.0 or (b > 0.0 and logit > 0.0) else -SURE), 0.0, 0.0, 0.0
