@@ -6,18 +6,15 @@ from typing import NamedTuple
 from pytensor.graph.basic import Variable
 
 from pymc_corrmh.distributions.probit import CellUniformsRV, ProbitRV, TableRV
-from pymc_corrmh.model.latent.groups import RowGroups
 from pymc_corrmh.model.latent.tables import OpenTable, read_table
-from pymc_corrmh.model.multilevel.any_likelihood import (
-    MANY_LEVELS,
-    AnyLikelihood,
-    TiedVariables,
-    has_free_scale,
-)
+from pymc_corrmh.model.multilevel.any_likelihood import MANY_LEVELS, AnyLikelihood, TiedVariables
 from pymc_corrmh.model.multilevel.layouts import NormalsByGroup
 from pymc_corrmh.model.probit.reading import MOST_PARAMETERS
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
+
+# A group's effects are whitened together, at a cost that grows as the cube of their number.
+WIDEST = 40
 
 
 class LatentModel(NamedTuple):
@@ -39,7 +36,7 @@ def read_latent(
     terms = [rv for rv in reader.model.observed_RVs if isinstance(rv.owner.op, TableRV)]
     if not terms:
         return None
-    search = TiedVariables(reader, variable, matrices, allowed)
+    search = TiedVariables(reader, variable.rv, matrices, allowed)
     terms = [term for term in terms if {*reader.read_by(term)} & {*search.tied}]
     uniforms = {term: term.owner.op.dist_params(term.owner)[-1] for term in terms}
     uniforms = {term: rv for term, rv in uniforms.items() if rv in reader.model.free_RVs}
@@ -71,17 +68,17 @@ def _groupings(
         if matrix.rv in in_cells or not {*reader.terms_reading(matrix.rv)} <= {*tables}
     ]
     groupings, unmatched = search.correlated(of_effects), search.layouts.unmatched
-    scaled = [rv for rv in unmatched if has_free_scale(reader, rv, search.laws[rv])]
+    scaled = [rv for rv in unmatched if search.scales[rv]]
     large = [rv for rv in unmatched if reader.size(rv) > MANY_LEVELS and rv not in scaled]
     has_many = sum(map(reader.size, large)) > most_fixed
     if not (groupings or scaled or has_many):
         return []
-    rows = RowGroups(reader, search.layouts.base)
+    rows = search.rows
     for rv in scaled + large:
-        if (rv in scaled or groupings or has_many) and (grouping := rows.separate(rv)):
+        if (rv in scaled or groupings or has_many) and (grouping := rows.separate(rv, WIDEST)):
             unmatched.remove(rv)
             groupings.append(grouping)
-    return rows.joined(groupings)
+    return rows.joined(groupings, WIDEST)
 
 
 def _all_move(

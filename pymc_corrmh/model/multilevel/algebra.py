@@ -20,6 +20,7 @@ from pymc_corrmh.model.graph.obstacles import Obstacle
 from pymc_corrmh.model.graph.ops import operation, unwrapped
 from pymc_corrmh.model.linear.algebra import Algebra
 from pymc_corrmh.model.linear.polynomial import DegreeTooHigh, Polynomial
+from pymc_corrmh.model.multilevel.zero_sums import zero_sum_law
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.variables.correlation import CorrelationVariable, Layout
 from pymc_corrmh.model.variables.priors import is_positive
@@ -64,6 +65,11 @@ def normal_law(reader: ModelReader, rv: Variable) -> tuple[Variable, Variable] |
             if not np.any(matrix * (1 - np.eye(matrix.shape[-1]))):
                 return mean, pt.sqrt(pt.diagonal(covariance, axis1=-2, axis2=-1))
     return None
+
+
+def effects_law(reader: ModelReader, rv: Variable) -> tuple[Variable, Variable] | None:
+    """The mean and sd of a free variable that may hold effects with no correlations."""
+    return normal_law(reader, rv) or zero_sum_law(reader, rv)
 
 
 class EffectsAlgebra(Algebra):

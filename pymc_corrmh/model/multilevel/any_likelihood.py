@@ -3,16 +3,15 @@
 The move uses the model's own logp, so nothing here needs proof: a wrong guess costs only speed.
 """
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
-from pytensor.scalar.basic import Mul
 
 from pymc_corrmh._compat import INDEXING
 from pymc_corrmh.model.covariance.terms import read_term
@@ -20,16 +19,18 @@ from pymc_corrmh.model.graph.obstacles import Obstacle
 from pymc_corrmh.model.graph.ops import operation
 from pymc_corrmh.model.multilevel.algebra import normal_law
 from pymc_corrmh.model.multilevel.coupling import Groups
+from pymc_corrmh.model.multilevel.grouping import FEW_COLUMNS
+from pymc_corrmh.model.multilevel.groups import RowGroups
 from pymc_corrmh.model.multilevel.layouts import Layouts, NormalsByGroup, split_by_matrix
+from pymc_corrmh.model.multilevel.parts import find_parts
 from pymc_corrmh.model.multilevel.reading import MOST_FIXED_EFFECTS
+from pymc_corrmh.model.multilevel.scales import between, multipliers
+from pymc_corrmh.model.multilevel.zero_sums import zero_sum_law
 from pymc_corrmh.model.reader import ModelReader
-from pymc_corrmh.model.variables.correlation import CorrelationVariable, is_correlation
-from pymc_corrmh.model.variables.priors import is_positive
+from pymc_corrmh.model.variables.correlation import CorrelationVariable
 
 # Normals with no matrix are group effects above this size, whatever else is known of them.
 MANY_LEVELS = 100
-# A table of such normals with at most this many columns may have a scale for each.
-FEW_COLUMNS = 10
 # Tuning probes each effect outside the largest grouping by itself, and keeps what it finds.
 MOST_PROBES, MOST_PROBED_ENTRIES = 1000, 20_000_000
 
@@ -40,6 +41,7 @@ class NormalLaw(NamedTuple):
     mean: Variable
     spread: Variable
     is_multivariate: bool
+    has_zero_sum: bool = False
 
 
 class AnyLikelihood(NamedTuple):
@@ -60,40 +62,71 @@ class AnyLikelihood(NamedTuple):
         return {*self.others, *self.effects, *(variable.rv for variable in self.matrices)}
 
 
-def read_any_likelihood(
-    reader: ModelReader,
-    variable: CorrelationVariable,
-    matrices: Sequence[CorrelationVariable],
-    allowed: Collection[Variable],
-) -> AnyLikelihood | None:
-    """All `allowed` variables that are tied to `variable`; or None if it has no group effects."""
-    search = TiedVariables(reader, variable, matrices, allowed)
+def read_any_likelihood(reader: ModelReader, search: "TiedVariables") -> AnyLikelihood | None:
+    """All the tied variables; or None if there are matrices, and they correlate no effects."""
     groupings = search.correlated(search.matrices)
-    if not any(_reaches_data(reader, rv) for grouping in groupings for rv in grouping.rvs):
+    rvs = [rv for grouping in groupings for rv in grouping.rvs]
+    if search.matrices and not any(_reaches_data(reader, rv) for rv in rvs):
         return None
-    return search.result(groupings)
+    return search.result(groupings + search.separate)
 
 
 class TiedVariables:
-    """The `allowed` variables that are tied to `variable`, and the normals among them."""
+    """The `allowed` variables in the part of `first`, and the normals among them.
+
+    Parts that have data but no matrix come too: no other move of ours takes them.
+    """
 
     def __init__(
         self,
         reader: ModelReader,
-        variable: CorrelationVariable,
+        first: Variable,
         matrices: Sequence[CorrelationVariable],
         allowed: Collection[Variable],
     ) -> None:
         known = {matrix.rv: matrix for matrix in matrices}
-        in_etas = reader.free_variables_in([matrix.eta for matrix in matrices])
-        movable = [rv for rv in allowed if rv.dtype.startswith("float") and rv not in in_etas]
-        self._reader, self.tied = reader, _tied_to(reader, variable.rv, movable)
+        tied = {
+            rv
+            for part in find_parts(reader, matrices, allowed)
+            if first in part.rvs or (part.likelihood and not part.has_matrix)
+            for rv in part.rvs
+        }
+        self._reader, self.tied = reader, [rv for rv in reader.model.free_RVs if rv in tied]
         self.matrices = [known[rv] for rv in self.tied if rv in known]
         self.laws = {
             rv: law for rv in self.tied if (law := _law(reader, rv)) and reader.size(rv) > 1
         }
-        independent = [rv for rv, law in self.laws.items() if not law.is_multivariate]
+        independent = [
+            rv for rv, law in self.laws.items() if not (law.is_multivariate or law.has_zero_sum)
+        ]
         self.layouts = Layouts(reader, self.matrices, independent)
+
+    @cached_property
+    def scales(self) -> dict[Variable, set[Variable]]:
+        """For each variable of univariate normals, the free variables that set its spread."""
+        return {
+            rv: multipliers(self._reader, rv).union(self._reader.free_variables_in([law.spread]))
+            for rv, law in self.laws.items()
+            if not law.is_multivariate
+        }
+
+    @cached_property
+    def rows(self) -> RowGroups:
+        return RowGroups(self._reader, self.layouts.base)
+
+    @cached_property
+    def separate(self) -> list[NormalsByGroup]:
+        """The groupings with a diagonal root, among the normals that `correlated` has left."""
+        reader, matrices = self._reader, {matrix.rv for matrix in self.matrices}
+        zero_sums = [rv for rv, law in self.laws.items() if law.has_zero_sum]
+        found = [
+            grouping
+            for rv in (*self.layouts.unmatched, *zero_sums)
+            if not (rv in zero_sums and self.scales[rv] & matrices)
+            and (self.scales[rv] or reader.size(rv) > MANY_LEVELS)
+            and (grouping := self.rows.separate(rv, FEW_COLUMNS))
+        ]
+        return self.rows.joined(found, FEW_COLUMNS) if found else []
 
     def correlated(self, matrices: Sequence[CorrelationVariable]) -> list[NormalsByGroup]:
         """The groupings of these matrices, centred or not."""
@@ -104,9 +137,10 @@ class TiedVariables:
     def result(self, groupings: Sequence[NormalsByGroup]) -> AnyLikelihood:
         """With these groupings, and those that the normals which are still unmatched make."""
         reader, tied, laws, found = self._reader, self.tied, self.laws, list(groupings)
-        for rv in self.layouts.unmatched:
-            is_varying = has_free_scale(reader, rv, laws[rv]) and _is_indexed(reader, rv)
-            if is_varying or reader.size(rv) > MANY_LEVELS:
+        taken = {rv for grouping in found for rv in grouping.rvs}
+        # Beside correlated effects, the move pays even if these share rows.
+        for rv in (rv for rv in self.layouts.unmatched if self.matrices and rv not in taken):
+            if (self.scales[rv] and _is_indexed(reader, rv)) or reader.size(rv) > MANY_LEVELS:
                 found += _uncorrelated(rv, np.shape(reader.start[rv.name]))
         found.sort(key=lambda grouping: grouping.places.shape[::-1])
         effects = {rv: laws[rv] for rv in tied if any(rv in g.rvs for g in found)}
@@ -122,30 +156,11 @@ class TiedVariables:
         return AnyLikelihood(self.matrices, effects, found, others)
 
 
-def _tied_to(reader: ModelReader, first: Variable, movable: Collection[Variable]) -> list[Variable]:
-    """The variables that share a term with `first`, or with one of those, and so on.
-
-    Parts of the model that have data but no matrix come too: no other move of ours takes them.
-    """
-    parts: list[tuple[set[Variable], bool]] = []
-    for term in reader.logps:
-        rvs = {rv for rv in (term, *reader.read_by(term)) if rv in movable}
-        met = [part for part in parts if part[0] & rvs]
-        has_data = term not in reader.model.free_RVs or any(its for _, its in met)
-        parts = [part for part in parts if not part[0] & rvs]
-        parts.append((rvs.union(*(its for its, _ in met)), has_data))
-    tied = [
-        rv
-        for rvs, has_data in parts
-        if first in rvs or (has_data and not any(map(is_correlation, rvs)))
-        for rv in rvs
-    ]
-    return [rv for rv in reader.model.free_RVs if rv in tied]
-
-
 def _law(reader: ModelReader, rv: Variable) -> NormalLaw | None:
     if independent := normal_law(reader, rv):
         return NormalLaw(*independent, False)
+    if conditioned := zero_sum_law(reader, rv):
+        return NormalLaw(*conditioned, False, has_zero_sum=True)
     if type(rv.owner.op) is pm.MvNormal.rv_type and reader.model.rvs_to_transforms[rv] is None:
         mean, covariance = rv.owner.op.dist_params(rv.owner)
         return NormalLaw(mean, pt.linalg.cholesky(covariance), True)
@@ -174,30 +189,14 @@ def _reaches_data(reader: ModelReader, rv: Variable) -> bool:
     return any(term not in free for term in terms) or any(_reaches_data(reader, x) for x in later)
 
 
-def has_free_scale(reader: ModelReader, rv: Variable, law: NormalLaw) -> bool:
-    """Whether the variable's sd is free, or a positive variable multiplies it."""
-    for x in _between(reader, rv):
-        if isinstance(operation(x), Mul):
-            read = {y: reader.free_variables_in([y]) for y in x.owner.inputs}
-            scales = (y for y in read if read[y] and rv not in read[y])
-            if [rv] in read.values() and any(is_positive(reader, y) for y in scales):
-                return True
-    return bool(reader.free_variables_in([law.spread]))
-
-
 def _is_indexed(reader: ModelReader, rv: Variable) -> bool:
     """Whether rows of data pick their entry of the variable."""
     return any(
         any(getattr(index, "ndim", 0) for index in x.owner.inputs[1:])
         and rv in reader.free_variables_in(x.owner.inputs[:1])
-        for x in _between(reader, rv)
+        for x in between(reader, rv)
         if isinstance(operation(x), INDEXING)
     )
-
-
-def _between(reader: ModelReader, rv: Variable) -> Iterable[Variable]:
-    """The graphs that lead from the free variables to the terms that read `rv`."""
-    return ancestors(reader.terms_reading(rv), reader.model.free_RVs)
 
 
 def _uncorrelated(rv: Variable, shape: tuple[int, ...]) -> list[NormalsByGroup]:

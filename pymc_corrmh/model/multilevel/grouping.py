@@ -10,6 +10,7 @@ from scipy import sparse
 from pymc_corrmh.model.graph.obstacles import Obstacle
 from pymc_corrmh.model.linear.polynomial import Polynomial
 from pymc_corrmh.model.multilevel.algebra import EffectsAlgebra, FactorEntries, Noise, NotEffects
+from pymc_corrmh.model.multilevel.zero_sums import zero_sum_law
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
 from pymc_corrmh.numerics.lookup import places_in
 
@@ -17,6 +18,8 @@ from pymc_corrmh.numerics.lookup import places_in
 MANY_LEVELS = 50
 # A grouping with one scale may have this many effects in a row, as in a paired comparison.
 FEW_IN_A_ROW = 4
+# The most independent effects of a group that are whitened together, at a cost of their cube.
+FEW_COLUMNS = 10
 
 
 class Grouping(NamedTuple):
@@ -59,20 +62,20 @@ def find_groupings(
     found, plain, correlated = [], [], {}
     for rv, numbers in noises.items():
         own = terms.where(np.isin(terms.noise, numbers))
-        if np.any(own.owner >= 0):
-            correlated[rv] = numbers
-        elif _is_grouping(own, numbers, columns[:, own.places][:observations]):
-            found += _with_one_scale(own, numbers, columns)
-        else:
+        has_zero_sum = bool(zero_sum_law(algebra.reader, rv))
+        if not np.any(own.owner >= 0):
+            singles = _uncorrelated(own, numbers, columns, observations, has_zero_sum)
+            found += singles
+            plain += [] if singles else [rv]
+        elif has_zero_sum:
             plain.append(rv)
+        else:
+            correlated[rv] = numbers
     if plain:
         reason = Obstacle("only the first of its correlated effects is used")
         raise reason if any(rv in algebra.centred for rv in plain) else NotEffects(plain)
-    found += _correlated(algebra, terms, correlated, columns)
-    groupings = [grouping for grouping, _ in found]
-    if not any(grouping.variable for grouping in groupings):
-        raise Obstacle("no group effects are correlated by it")
-    return groupings, sparse.hstack([design for _, design in found], "csr")
+    found = _joined(found, observations) + _correlated(algebra, terms, correlated, columns)
+    return [grouping for grouping, _ in found], sparse.hstack([x for _, x in found], "csr")
 
 
 def _split(algebra: EffectsAlgebra, whole: Polynomial) -> _Monomials:
@@ -104,24 +107,76 @@ def _split(algebra: EffectsAlgebra, whole: Polynomial) -> _Monomials:
     )
 
 
-def _is_grouping(own: _Monomials, numbers: np.ndarray, design: sparse.csc_array) -> bool:
-    """Whether normals with no correlations are best whitened one by one, as group effects."""
+def _uncorrelated(
+    own: _Monomials,
+    numbers: np.ndarray,
+    columns: sparse.csc_array,
+    observations: int,
+    has_zero_sum: bool,
+) -> list[tuple[Grouping, sparse.csc_array]]:
+    """A grouping for each column and scale; or none, if the normals are best plain parameters."""
     scales = np.unique(own.scale)
     if len(np.unique(own.noise)) < len(own.noise) or len(scales) > max(1, numbers.size // 3):
-        return False
-    is_sparse = np.bincount(design.indices).max(initial=0) <= FEW_IN_A_ROW
-    return numbers.size > MANY_LEVELS or bool(scales.any() and is_sparse)
+        return []
 
+    def most_in_a_row(noise: np.ndarray) -> int:
+        design = columns[:, own.places[np.isin(own.noise, noise)]][:observations]
+        return np.bincount(design.indices).max(initial=0)
 
-def _with_one_scale(
-    own: _Monomials, numbers: np.ndarray, columns: sparse.csc_array
-) -> list[tuple[Grouping, sparse.csc_array]]:
-    scale_of = np.full(numbers.size, own.scale[0] if own.scale.size else 0)
+    tables = [numbers.reshape(-1, numbers.shape[-1] if has_zero_sum else numbers.size)]
+    if not has_zero_sum and most_in_a_row(numbers) > 1:
+        for axis, size in enumerate(numbers.shape):
+            for table in (x := np.moveaxis(numbers, axis, 0).reshape(size, -1), x.T):
+                is_narrow = len(table) <= FEW_COLUMNS and table.shape[1] > 1
+                tables += [table] if is_narrow and max(map(most_in_a_row, table)) == 1 else []
+    table = min(tables[1:] or tables, key=len)
+    is_sparse = len(table) <= FEW_COLUMNS and max(map(most_in_a_row, table)) <= FEW_IN_A_ROW
+    if not (is_sparse if has_zero_sum else numbers.size > MANY_LEVELS or is_sparse):
+        return []
+    if numbers.size <= MANY_LEVELS and not scales.any():
+        return []
+
+    scale_of = np.full(numbers.size, -1)
     scale_of[own.noise - numbers.flat[0]] = own.scale
     found = []
-    for scale in np.unique(scale_of):
-        grouping = Grouping(None, 0, np.array([scale]), numbers.ravel()[scale_of == scale][None])
-        found.append((grouping, _design(grouping, own.where(own.scale == scale), columns)))
+    for noise in table:
+        scale = scale_of[noise - numbers.flat[0]]
+        scale[scale < 0] = next(iter(scale[scale >= 0]), 0)  # Any will do for an unused effect.
+        if has_zero_sum and np.ptp(scale):
+            return []
+        for symbol in np.unique(scale):
+            grouping = Grouping(None, 0, np.array([symbol]), noise[scale == symbol][None])
+            members = own.where(np.isin(own.noise, grouping.noise))
+            found.append((grouping, _design(grouping, members, columns)))
+    return found
+
+
+def _joined(
+    singles: list[tuple[Grouping, sparse.csc_array]], observations: int
+) -> list[tuple[Grouping, sparse.csc_array]]:
+    """Make one grouping, with a diagonal root, of those that have the same groups in some rows."""
+    entries = [design[:observations].tocoo() for _, design in singles]
+    factors: list[tuple[list[int], np.ndarray]] = []
+    for k in sorted(range(len(singles)), key=lambda k: -entries[k].nnz):
+        group = np.full(observations, -1)
+        group[entries[k].row] = entries[k].col
+        if np.count_nonzero(group >= 0) < entries[k].nnz:
+            group[:] = -1  # Its groups share rows.
+        for members, known in factors:
+            both = (group >= 0) & (known >= 0)
+            fits = len(members) < FEW_COLUMNS and entries[members[0]].shape == entries[k].shape
+            if fits and both.any() and np.array_equal(group[both], known[both]):
+                members.append(k)
+                np.maximum(known, group, out=known)
+                break
+        else:
+            factors.append(([k], group))
+    found = []
+    for members in sorted(sorted(members) for members, _ in factors):
+        groupings, designs = zip(*(singles[k] for k in members), strict=True)
+        scales, noise = zip(*((x.scales, x.noise) for x in groupings), strict=True)
+        joined = Grouping(None, 0, np.concatenate(scales), np.vstack(noise))
+        found.append((joined, sparse.hstack(designs, "csc")))
     return found
 
 

@@ -13,7 +13,7 @@ from pymc_corrmh.model.covariance.terms import GaussianTerm, is_imputed, read_te
 from pymc_corrmh.model.graph.obstacles import Obstacle, term_name
 from pymc_corrmh.model.linear.algebra import NotLinear, Symbols
 from pymc_corrmh.model.linear.polynomial import MOST_TERMS, Polynomial
-from pymc_corrmh.model.multilevel.algebra import EffectsAlgebra, Noise, NotEffects, normal_law
+from pymc_corrmh.model.multilevel.algebra import EffectsAlgebra, Noise, NotEffects, effects_law
 from pymc_corrmh.model.multilevel.coupling import Groups
 from pymc_corrmh.model.multilevel.families import LIKELIHOODS
 from pymc_corrmh.model.multilevel.grouping import Grouping, find_groupings
@@ -67,6 +67,11 @@ class Multilevel(NamedTuple):
     random: sparse.csr_array
     symbols: list[Symbols]
 
+    def holds(self, rvs: Collection[Variable], grouping: Grouping) -> np.ndarray:
+        """Which of the grouping's effects are among these variables."""
+        noises = [part.noise for part in self.effects if part.rv in rvs]
+        return np.isin(grouping.noise[:, 0], np.concatenate([[], *noises], axis=None))
+
     @property
     def groups(self) -> list[Groups]:
         found = []
@@ -79,17 +84,22 @@ class Multilevel(NamedTuple):
 
 def read_multilevel(
     reader: ModelReader,
-    variable: CorrelationVariable,
+    first: Sequence[Variable],
     matrices: Sequence[CorrelationVariable],
     allowed: Collection[Variable],
+    plain: Collection[Variable] = (),
 ) -> Multilevel:
-    """Read all that is tied to `variable` by group effects. Only `allowed` variables may move."""
-    plain: set[Variable] = set()
+    """Read all that group effects tie to `first`, which are matrices or variables of effects.
+
+    Only `allowed` variables may move, and the `plain` ones hold no effects.
+    """
     while True:
         try:
-            return _Reading(reader, variable, matrices, allowed, plain).result()
+            return _Reading(reader, first, matrices, allowed, plain).result()
         except NotEffects as finding:
-            plain |= set(finding.rvs)
+            if {*finding.rvs} & {*first}:
+                raise Obstacle("its predictor is not linear in its effects") from None
+            plain = {*plain, *finding.rvs}
 
 
 class _Reading:
@@ -98,7 +108,7 @@ class _Reading:
     def __init__(
         self,
         reader: ModelReader,
-        variable: CorrelationVariable,
+        first: Sequence[Variable],
         matrices: Sequence[CorrelationVariable],
         allowed: Collection[Variable],
         plain: Collection[Variable],
@@ -109,13 +119,13 @@ class _Reading:
         self.centred: dict[Variable, tuple[CorrelationVariable, GaussianTerm]] = {}
         self.normals: dict[Variable, tuple[Variable, Variable]] = {}
         self.terms: list[Variable] = []
-        self.gather(variable.rv)
+        self.gather(first)
         self.terms.sort(key=reader.model.basic_RVs.index)
         self.algebra = EffectsAlgebra(reader, self.matrices, self.centred, self.normals)
 
-    def gather(self, first: Variable) -> None:
+    def gather(self, first: Sequence[Variable]) -> None:
         """Follow dependences both ways, through matrices and effects, to the likelihoods."""
-        reader, queue, seen = self.reader, [first], {first}
+        reader, queue, seen = self.reader, [*first], {*first}
         for rv in queue:
             # A missing covariate is imputed too, but it is no response.
             is_response = is_imputed(reader, rv) and self.refusal(rv) is None
@@ -153,7 +163,7 @@ class _Reading:
             if not term.covariance.exact:
                 raise Obstacle(f"something is added to the covariance of {rv.name!r}")
             self.centred[rv] = self.known[own[0]], term
-        elif self.may_hold_effects(rv) and (law := normal_law(reader, rv)):
+        elif self.may_hold_effects(rv) and (law := effects_law(reader, rv)):
             self.normals[rv] = law
         else:
             return False
@@ -161,7 +171,7 @@ class _Reading:
 
     def may_hold_effects(self, rv: Variable) -> bool:
         is_free = rv in self.allowed and rv not in self.plain
-        return is_free and self.reader.size(rv) > 1 and bool(normal_law(self.reader, rv))
+        return is_free and self.reader.size(rv) > 1 and bool(effects_law(self.reader, rv))
 
     def refusal(self, term: Variable) -> Obstacle | None:
         """Why a term that reads a matrix or effects cannot be a part of the model."""

@@ -84,14 +84,19 @@ class Groupings(NamedTuple):
     """The place among the parameters of each scale."""
     order: np.ndarray
     """From the fewest groups to the most, so that each follows those that it may be nested in."""
+    zero_sums: np.ndarray
+    """For each scale, whether its effects sum to zero. Their grouping then has a diagonal root."""
 
     @classmethod
-    def of(cls, shapes: list[tuple[int, ...]], scales: np.ndarray) -> "Groupings":
+    def of(
+        cls, shapes: list[tuple[int, ...]], scales: np.ndarray, zero_sums: np.ndarray
+    ) -> "Groupings":
         """`shapes` has each one's number of effects and of groups, and its first coordinate."""
         n, groups, partials = np.array(shapes, np.int64).reshape(-1, 3).T
         effects, squares, first_scales = (np.cumsum(x) - x for x in (n * groups, n**2 * groups, n))
         table = np.column_stack([n, groups, effects, squares, partials, first_scales])
-        return cls(np.ascontiguousarray(table), scales, np.argsort(groups, kind="stable"))
+        order = np.argsort(groups, kind="stable")
+        return cls(np.ascontiguousarray(table), scales, order, zero_sums)
 
 
 class Priors(NamedTuple):
@@ -152,6 +157,8 @@ class Place(NamedTuple):
     parameters: np.ndarray
     z: np.ndarray
     effects: np.ndarray
+    sums: np.ndarray
+    """For each scale, the auxiliary variable of `zero_sums` in its sds, or 0."""
     values: np.ndarray
     """`Trajectories.logp`. Where the graph holds the likelihood, the user's effects follow."""
 
@@ -178,7 +185,7 @@ class Work(NamedTuple):
     ) -> "Work":
         n, groups = groupings.table[:, WIDTH], groupings.table[:, GROUPS]
         effects, squares = n @ groups, n**2 @ groups
-        ends = np.cumsum([coordinates, parameters, effects, effects, values], dtype=int)
+        ends = np.cumsum([coordinates, parameters, effects, effects, n.sum(), values], dtype=int)
         record = np.zeros(ends[-1])
         place = Place(*np.split(record, ends[:-1]))
         place.parameters[-1] = 1.0

@@ -1,8 +1,10 @@
 """All groupings' effects as a function of the white noise v, one grouping after another."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from pymc_corrmh.moves.multilevel import whitening
+from pymc_corrmh.moves.multilevel import whitening, zero_sums
 from pymc_corrmh.moves.multilevel.arrays import (
     EFFECTS,
     GROUPS,
@@ -13,6 +15,7 @@ from pymc_corrmh.moves.multilevel.arrays import (
     DensityArrays,
     Quadratics,
     Work,
+    blocks_of,
 )
 from pymc_corrmh.moves.multilevel.coordinates import add_partials_gradient, grouping_chol
 from pymc_corrmh.numerics.jit import kernel
@@ -46,6 +49,7 @@ def fill_effects(target: DensityArrays, v: np.ndarray, wanted: bool) -> float:
     quadratics, work, place = target.quadratics, target.work, target.work.place
     linear, cross_curvature, total = work.vectors[LINEAR], quadratics.cross_curvature, 0.0
     starts, columns, entries = quadratics.nesting
+    precision = precision_of(quadratics, place.parameters)
     for e in range(linear.size):
         linear[e] = quadratics.score[e]
     for c in range(target.rows.fixed.size):
@@ -58,15 +62,18 @@ def fill_effects(target: DensityArrays, v: np.ndarray, wanted: bool) -> float:
         for e in range(first, first + count * (entries.size > 0)):
             for at in range(np.uint64(starts[e]), np.uint64(starts[e + 1])):
                 linear[e] -= entries[at] * place.effects[columns[at]]
+        chol, out = grouping_chol(target.groupings, k, place)[1], _whitened(grouping, work)
+        curvature, own = _squares(grouping, quadratics.curvature), _vectors(grouping, linear)
         total += whitening.forward(
-            grouping_chol(target.groupings, k, place)[1],
-            precision_of(quadratics, place.parameters),
-            _squares(grouping, quadratics.curvature),
-            _vectors(grouping, linear),
-            _vectors(grouping, v),
-            _whitened(grouping, work),
-            wanted,
+            chol, precision, curvature, own, _vectors(grouping, v), out, wanted
         )
+        for i in range(grouping[WIDTH]):
+            if target.groupings.zero_sums[grouping[SCALES] + i]:
+                scale = chol[i, i]
+                place.sums[grouping[SCALES] + i], change = zero_sums.forward(
+                    scale, precision * scale * scale, curvature[i, i], out.z[i], out.effects[i]
+                )
+                total += change
     return total
 
 
@@ -78,22 +85,41 @@ def add_effects_gradient(
     groupings, quadratics, work = target.groupings, target.quadratics, target.work
     place, by_parameters, by_linear = work.place, work.by_parameters, work.by_effects
     starts, columns, entries = quadratics.nesting
+    precision = precision_of(quadratics, place.parameters)
     for k in groupings.order[::-1]:
         grouping = groupings.table[k]
         lower, chol = grouping_chol(groupings, k, place)
-        by_chol = np.zeros(chol.shape)
-        by_precision = whitening.backward(
+        by_chol, by_precision = np.zeros(chol.shape), 0.0
+        by_effects, by_z = _vectors(grouping, work.by_effects), _vectors(grouping, work.by_z)
+        for i in range(grouping[WIDTH]):
+            if groupings.zero_sums[grouping[SCALES] + i]:
+                weight = precision * chol[i, i] * chol[i, i]
+                by_scale, by_weight = zero_sums.backward(
+                    chol[i, i],
+                    weight,
+                    _squares(grouping, quadratics.curvature)[i, i],
+                    _vectors(grouping, place.z)[i],
+                    place.sums[grouping[SCALES] + i],
+                    by_effects[i],
+                    by_z[i],
+                )
+                by_chol[i, i] = by_scale + 2.0 * precision * chol[i, i] * by_weight
+                by_precision += weight * by_weight
+        by_precision += whitening.backward(
             chol,
-            precision_of(quadratics, place.parameters),
+            precision,
             _vectors(grouping, work.vectors[LINEAR]),
             _vectors(grouping, v),
             _whitened(grouping, work),
-            _vectors(grouping, work.by_effects),
-            _vectors(grouping, work.by_z),
+            by_effects,
+            by_z,
             _vectors(grouping, by_v),
             by_chol,
         )
         for i in range(grouping[WIDTH]):
+            if groupings.zero_sums[grouping[SCALES] + i]:
+                for g in range(grouping[GROUPS]):
+                    by_z[i, g] = 0.0  # As a family's likelihood expects to find it.
             scale = groupings.scales[grouping[SCALES] + i]
             for j in range(i + 1):
                 by_parameters[scale] += by_chol[i, j] * lower[i, j]
@@ -115,9 +141,26 @@ def add_effects_gradient(
         by_parameters[target.rows.fixed[c]] -= derivative
 
 
+def zero_sum_rows(
+    target: DensityArrays, curvature: np.ndarray
+) -> Iterator[tuple[int, slice, np.ndarray]]:
+    """For each row of effects that sums to zero: its number, its places, and its d."""
+    groupings, parameters = target.groupings, target.work.place.parameters
+    for row in np.flatnonzero(groupings.zero_sums):
+        grouping = groupings.table[np.searchsorted(groupings.table[:, SCALES], row, "right") - 1]
+        i, groups = row - grouping[SCALES], grouping[GROUPS]
+        weight = (
+            precision_of(target.quadratics, parameters) * parameters[groupings.scales[row]] ** 2
+        )
+        first, own = grouping[EFFECTS] + i * groups, blocks_of(grouping, curvature)[:, i, i]
+        yield row, slice(first, first + groups), 1.0 / (1.0 + weight * own)
+
+
 def white_noise(target: DensityArrays) -> np.ndarray:
-    """The v that gives the z of `work.place`, at its parameters."""
+    """The v that gives the z and the sums of `work.place`, at its parameters."""
     work, z = target.work, target.work.place.z.copy()
+    for row, places, d in zero_sum_rows(target, target.quadratics.curvature):
+        z[places] += work.place.sums[row] * d / np.sqrt(d.sum())
     v = np.zeros_like(z)
     for i, k in enumerate(target.groupings.order):
         if i == 0 or target.quadratics.nesting.entries.size:

@@ -16,7 +16,7 @@ from pymc_corrmh.moves.multilevel.arrays import (
     blocks_of,
 )
 from pymc_corrmh.moves.multilevel.coordinates import chols_at
-from pymc_corrmh.moves.multilevel.effects import precision_of
+from pymc_corrmh.moves.multilevel.effects import precision_of, zero_sum_rows
 
 MOST_ITERATIONS = 200
 TOLERANCE = 1e-3
@@ -98,12 +98,21 @@ def by_group(
     values. The others are the curvature between the effects and each of those.
     """
     own, quadratics = blocks.of(curvature), target.quadratics
-    if np.count_nonzero(curvature.data) > np.count_nonzero(own):  # Some groups share rows.
+    sums = np.zeros((len(linear), np.count_nonzero(target.groupings.zero_sums)))
+    for column, (_, places, _) in zip(sums.T, zero_sum_rows(target, own), strict=True):
+        column[places] = 1.0
+    share_rows = np.count_nonzero(curvature.data) > np.count_nonzero(own)
+    if share_rows or sums.size:
         place = target.work.place
         unit = np.sqrt(precision_of(quadratics, place.parameters))
         chols = [unit * chol for chol in chols_at(target.groupings, place)]
         own, nesting, variances = _eliminate_nested(target.groupings, blocks, curvature, chols)
-        means = _joint_means(curvature, linear, blocks.repeated(chols), nesting, variances, chols)
+        columns, colour = np.hstack([linear, sums]), blocks.repeated(chols)
+        means = _joint_means(curvature, columns, colour, nesting, variances, chols)
+        if sums.size:  # Lagrange's multipliers hold the means to their sums of zero.
+            means, pulls = np.hsplit(means, [linear.shape[1]])
+            multipliers = np.linalg.pinv(np.nan_to_num(sums.T @ pulls)) @ (sums.T @ means)
+            linear, means = linear - sums @ multipliers, means - pulls @ multipliers
         linear = linear - curvature @ means + (blocks.as_sparse(own) + nesting) @ means
         quadratics = quadratics._replace(nesting=Sparse.of(nesting))
     cross = linear[:, 1:].T

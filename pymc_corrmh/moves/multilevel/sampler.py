@@ -57,10 +57,13 @@ class Walker:
         records, statistics = np.empty((count, len(work.record))), BatchStatistics.zeros(count)
         steps = np.empty(count)
         with np.errstate(all="ignore"):
-            shapes = (self.density.size,), self.density.target.quadratics.cross_curvature.shape
-            if (state.centre.shape, state.cross_curvature.shape) != shapes:
+            quadratics = self.density.target.quadratics
+            shapes = self.density.size, quadratics.curvature.size, quadratics.cross_curvature.shape
+            if (state.centre.size, state.curvature.size, state.cross_curvature.shape) != shapes:
                 self._start(rng, state, tunes)
             if self._point is None or self._point.position is not state.position:
+                if state.sums.shape == work.place.sums.shape:
+                    work.place.sums[:] = state.sums
                 self._whiten_by(state)
             for i in range(count if tunes else 0):
                 of_draw = statistics.of_draw(i)
@@ -72,6 +75,7 @@ class Walker:
                 sweeps, steps[:] = self._sweeps(state), state.step
                 durations = state.duration * np.array(LENGTHS.get(sweeps, (1.0,) * sweeps))
                 self._follow(rng, state, durations.clip(max=tuning.LONGEST), records, statistics)
+        state.sums = work.place.sums.copy()
         return WalkerDraws(work.places(records), statistics, steps)
 
     def _record(self, record: np.ndarray) -> None:

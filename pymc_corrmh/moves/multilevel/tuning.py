@@ -70,7 +70,8 @@ class MultilevelState:
     sweeps: int = 2
     """The trajectories that it takes to make a nearly independent draw."""
     position: np.ndarray = field(default_factory=_nothing)
-    """Where the last draw ended."""
+    sums: np.ndarray = field(default_factory=_nothing)
+    """Where the last draw ended, and its `Place.sums`, which PyMC's point does not hold."""
     window: Window = field(default_factory=Window)
 
     def metric(self) -> Metric:

@@ -6,10 +6,11 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from scipy import sparse
 
-from pymc_corrmh.model.multilevel.algebra import normal_law
+from pymc_corrmh.model.multilevel.algebra import effects_law
 from pymc_corrmh.model.multilevel.reading import Multilevel
+from pymc_corrmh.model.multilevel.zero_sums import with_zero_sum, zero_sum_law, zero_sum_value
 from pymc_corrmh.model.reader import ModelReader, Point
-from pymc_corrmh.moves.multilevel.arrays import Place, stretch_of
+from pymc_corrmh.moves.multilevel.arrays import GROUPS, SCALES, Groupings, Place, stretch_of
 from pymc_corrmh.numerics.linalg import invert_lower
 from pymc_corrmh.numerics.lookup import places_in
 
@@ -22,31 +23,41 @@ class _Variable(NamedTuple):
     offset: np.ndarray
     gain: np.ndarray
     linear: sparse.csr_array | None
+    has_zero_sum: bool
 
 
 class EffectsVariables:
     def __init__(
-        self, reader: ModelReader, model: Multilevel, table: np.ndarray, fixed: np.ndarray
+        self, reader: ModelReader, model: Multilevel, groupings: Groupings, fixed: np.ndarray
     ) -> None:
-        self._table, self._fixed, self._variables = table, fixed, []
+        self._table, self._fixed, self._variables = groupings.table, fixed, []
         noise = np.concatenate([grouping.noise for grouping in model.groupings], axis=None)
         for rv, symbols, rows in model.effects:
             value, places = reader.model.rvs_to_values[rv], places_in(noise, symbols)
             if rows is None:
-                offset, gain = reader.at_start(normal_law(reader, rv) or ())
-                self._variables.append(_Variable(value, places, offset, gain, None))
+                offset, gain = reader.at_start(effects_law(reader, rv) or ())
+                linear = None
             else:
                 gain = model.random[rows][np.arange(places.size), places.ravel()].reshape(
                     places.shape
                 )
                 linear = sparse.hstack([model.fixed[rows], model.random[rows]], "csr")
                 offset = model.offset[rows].reshape(places.shape)
-                self._variables.append(_Variable(value, places, offset, gain, linear))
-        noises = [effects.noise for effects in model.effects if effects.rows is not None]
-        centred = np.concatenate([[], *noises], axis=None)
-        self.centred = [
-            k for k, grouping in enumerate(model.groupings) if grouping.noise.flat[0] in centred
+            has_zero_sum = bool(zero_sum_law(reader, rv))
+            self._variables.append(_Variable(value, places, offset, gain, linear, has_zero_sum))
+        self._centred = [
+            model.holds([x.rv for x in model.effects if x.rows], g) for g in model.groupings
         ]
+        """For each grouping, which of its effects are centred."""
+        self._zero_sums = np.split(groupings.zero_sums, groupings.table[1:, SCALES])
+
+    def log_determinant(self, chols: list[np.ndarray]) -> float:
+        """That of the map from z to the centred variables."""
+        parts = zip(self._table[:, GROUPS], self._zero_sums, chols, self._centred, strict=True)
+        return sum(
+            (groups - zero_sums[centred]) @ np.log(abs(chol.diagonal()[centred]))
+            for groups, zero_sums, chol, centred in parts
+        )
 
     def _fitted(self, variable: _Variable, place: Place) -> np.ndarray:
         if variable.linear is None:
@@ -57,29 +68,30 @@ class EffectsVariables:
 
     def read(self, point: Point, chols: list[np.ndarray], place: Place) -> None:
         """Fill `place.z` and `place.effects`, given its parameters and each grouping's `chols`."""
-        place.z[:] = 0.0
+        place.z[:], given = 0.0, []
         for variable in self._variables:
-            if point[variable.value.name].shape != variable.places.shape:
+            x = point[variable.value.name]
+            given.append(x := with_zero_sum(x) if variable.has_zero_sum else x)
+            if x.shape != variable.places.shape:
                 raise ValueError(
                     f"The shape of {variable.value.name!r} has changed. "
                     "Make a new CholRowMetropolis()."
                 )
             if variable.linear is None:
-                place.z[variable.places] = (
-                    point[variable.value.name] - variable.offset
-                ) / variable.gain
+                place.z[variable.places] = (x - variable.offset) / variable.gain
         for grouping, chol in zip(self._table, chols, strict=True):
             stretch_of(grouping, place.effects)[...] = chol @ stretch_of(grouping, place.z)
-        for variable in (variable for variable in self._variables if variable.linear is not None):
-            gap = point[variable.value.name] - self._fitted(variable, place)
-            place.effects[variable.places] = gap / variable.gain
-        for k in self.centred:
-            stretch_of(self._table[k], place.z)[...] = invert_lower(chols[k]) @ stretch_of(
-                self._table[k], place.effects
-            )
+        for variable, x in zip(self._variables, given, strict=True):
+            if variable.linear is not None:
+                place.effects[variable.places] = (x - self._fitted(variable, place)) / variable.gain
+        for grouping, chol, centred in zip(self._table, chols, self._centred, strict=True):
+            if centred.any():
+                inverse = invert_lower(np.ascontiguousarray(chol[np.ix_(centred, centred)]))
+                effects = stretch_of(grouping, place.effects)[centred]
+                stretch_of(grouping, place.z)[centred] = inverse @ effects
 
     def write(self, point: Point, place: Place) -> None:
         for variable in self._variables:
-            point[variable.value.name] = self._fitted(variable, place).astype(
-                variable.value.dtype, copy=False
-            )
+            x = self._fitted(variable, place)
+            x = zero_sum_value(x) if variable.has_zero_sum else x
+            point[variable.value.name] = x.astype(variable.value.dtype, copy=False)

@@ -8,10 +8,10 @@ from pytensor.graph.basic import Variable
 from typing_extensions import override
 
 from pymc_corrmh.model.multilevel.reading import Multilevel
+from pymc_corrmh.model.multilevel.zero_sums import zero_sum_law
 from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.moves.multilevel.arrays import (
     FAMILY,
-    GROUPS,
     Groupings,
     Place,
     PredictorRows,
@@ -62,14 +62,16 @@ class FamilyBlock(MultilevelBlock):
             (*g.noise.shape, self._first_partial(g.variable, g.which)) for g in model.groupings
         ]
         scales = parameters.places(np.concatenate([g.scales for g in model.groupings]))
-        groupings = Groupings.of(shapes, scales)
+        summed = [part.rv for part in model.effects if zero_sum_law(reader, part.rv)]
+        zero_sums = np.concatenate([model.holds(summed, g) for g in model.groupings])
+        groupings = Groupings.of(shapes, scales, zero_sums)
         self._rows = rows = make_rows(model, observed, parameters.places, True)[0]
         self._imputed = {reader.model.rvs_to_values[term.rv]: term.units for term in missing}
         self._shapes = {value: np.shape(reader.start[value.name]) for value in self._imputed}
         if missing:
             self._missing, self._origins = make_rows(model, missing, parameters.places, False)
         self._fitter, self._sigma = WeightFitter(rows, groupings), shared_sigma(rows)
-        self._variables = EffectsVariables(reader, model, groupings.table, rows.fixed)
+        self._variables = EffectsVariables(reader, model, groupings, rows.fixed)
         squares = sum(n * n * groups for n, groups, _ in shapes)
         self._settle(groupings, rows.z_entry.size + 2 * squares + 4 * len(rows.response), options)
 
@@ -146,9 +148,7 @@ class FamilyBlock(MultilevelBlock):
         total = log_likelihood(rows, work, True) - 0.5 * place.z @ place.z
         total += total_log_prior(table, place.parameters[: len(table)])
         total += 0.0 if missing is None else _predicted(missing, work)[0]
-        for k, chol in enumerate(chols_at(groupings, place)):
-            if k in self._variables.centred:
-                total -= groupings.table[k, GROUPS] * np.log(abs(chol.diagonal())).sum()
+        total -= self._variables.log_determinant(chols_at(groupings, place))
         own_scales = self._parameters.coordinates.scales(place.coordinates).values()
         return total + target.graph.result[:1].sum() - sum(np.log(x).sum() for x in own_scales)
 

@@ -10,6 +10,7 @@ from typing_extensions import override
 from pymc_corrmh.model.graph.evaluation import interpreter
 from pymc_corrmh.model.graph.obstacles import Obstacle
 from pymc_corrmh.model.multilevel.any_likelihood import AnyLikelihood
+from pymc_corrmh.model.multilevel.zero_sums import with_zero_sum, zero_sum_value
 from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
 from pymc_corrmh.moves.multilevel.arrays import (
@@ -55,7 +56,8 @@ class GradientBlock(MultilevelBlock):
 
         # The graph has z in the order of the user's variables, and the kernels by grouping.
         self._values = [reader.model.rvs_to_values[rv] for rv in model.effects]
-        self._shapes = [np.shape(reader.start[value.name]) for value in self._values]
+        self._shapes = [x.shape for x in reader.at_start([*model.effects])]
+        self._zero_sums = [law.has_zero_sum for law in model.effects.values()]
         self._sizes = [*map(math.prod, self._shapes)]
         self._effects = sum(self._sizes)
         numbers = split_columns(np.arange(self._effects), self._sizes)
@@ -85,7 +87,9 @@ class GradientBlock(MultilevelBlock):
 
         firsts = [self._first_partial(g.variable, g.which) for g in model.groupings]
         shapes = [(*x.shape, first) for x, first in zip(places, firsts, strict=True)]
-        groupings = Groupings.of(shapes, coordinates.size + np.arange(sum(map(len, places))))
+        leaders = np.concatenate([np.zeros(0, int), *(x[:, 0] for x in places)])
+        zero_sums = np.repeat(np.array(self._zero_sums, bool), self._sizes)[leaders]
+        groupings = Groupings.of(shapes, coordinates.size + np.arange(len(leaders)), zero_sums)
         is_single = any(value.dtype == "float32" for value in self._all_values)
         step = 1e-3 if is_single else 1e-6
         self._fitter = ProbeFitter(groupings, coordinates.size, step) if places else NothingToFit()
@@ -112,7 +116,11 @@ class GradientBlock(MultilevelBlock):
         place.coordinates[:] = np.concatenate([partials, self._coordinates.read(point, scales)])
         z = self._z_at(*(np.asarray(point[value.name], value.dtype) for value in self._all_values))
         place.z[:] = np.concatenate([[], *z], axis=None)[self._order]
-        place.values[1:] = np.concatenate([[], *(point[x.name] for x in self._values)], axis=None)
+        effects = [
+            with_zero_sum(point[value.name]) if has_zero_sum else point[value.name]
+            for value, has_zero_sum in zip(self._values, self._zero_sums, strict=True)
+        ]
+        place.values[1:] = np.concatenate([[], *effects], axis=None)
 
         matrices = [(v.n, self._first_partial(v, k)) for v in self._plain for k in range(v.count)]
         graph = DensityGraph(
@@ -133,8 +141,9 @@ class GradientBlock(MultilevelBlock):
     @override
     def _write(self, point: Point, place: Place, position: MultilevelPosition) -> Scales:
         draws, parts = place.z.shape[:-1], split_columns(place.values[..., 1:], self._sizes)
-        for value, shape, part in zip(self._values, self._shapes, parts, strict=True):
-            point[value.name] = part.reshape(draws + shape).astype(value.dtype)
+        for i, (value, part) in enumerate(zip(self._values, parts, strict=True)):
+            x = part.reshape(draws + self._shapes[i])
+            point[value.name] = (zero_sum_value(x) if self._zero_sums[i] else x).astype(value.dtype)
         self._coordinates.write(point, place.coordinates)
         return self._coordinates.scales(place.coordinates)
 

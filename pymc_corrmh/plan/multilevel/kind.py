@@ -1,15 +1,25 @@
 """Offer the multilevel move to group effects: by a family's kernel, or by the model's gradient."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, wraps
+
+from pytensor.graph.basic import Variable
 
 from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
-from pymc_corrmh.model.multilevel.any_likelihood import AnyLikelihood, read_any_likelihood
+from pymc_corrmh.model.multilevel.any_likelihood import (
+    AnyLikelihood,
+    TiedVariables,
+    read_any_likelihood,
+)
 from pymc_corrmh.model.multilevel.coupling import Groups, coupled_effects
-from pymc_corrmh.model.multilevel.reading import read_multilevel
-from pymc_corrmh.model.variables.correlation import CorrelationVariable
+from pymc_corrmh.model.multilevel.families import LIKELIHOODS
+from pymc_corrmh.model.multilevel.independent import hindrance, scaled_effects
+from pymc_corrmh.model.multilevel.parts import Part, find_parts
+from pymc_corrmh.model.multilevel.reading import Multilevel, read_multilevel
+from pymc_corrmh.model.variables.correlation import is_correlation
 from pymc_corrmh.plan.block import Block
-from pymc_corrmh.plan.draft import Draft, describe, for_each_matrix
+from pymc_corrmh.plan.draft import Draft, Kind, Offer, describe
 from pymc_corrmh.plan.multilevel.family import FamilyBlock
 from pymc_corrmh.plan.multilevel.gradient import GradientBlock
 from pymc_corrmh.plan.regression.kind import moved_by_normal_data
@@ -21,35 +31,85 @@ logger = logging.getLogger("pymc.corrmh")
 FAMILY_COUPLING, GRADIENT_COUPLING = 5.0, 1.25
 
 
-@for_each_matrix
-def family(draft: Draft, variable: CorrelationVariable) -> list[Block]:
+def for_each_likelihood(build: Callable[[Draft, Part], Sequence[Block]]) -> Kind:
+    """Make a kind of a function that builds the blocks for one unclaimed part with data."""
+
+    @wraps(build)
+    def offers(draft: Draft) -> Iterator[Offer]:
+        parts = find_parts(draft.reader, draft.matrices, draft.unclaimed)
+        # A part with a matrix may take the others along.
+        for part in sorted(parts, key=lambda part: not part.has_matrix):
+            if part.likelihood and not draft.claimed.keys() & part.rvs:
+                matrices = [variable for variable in draft.matrices if variable.rv in part.rvs]
+                yield Offer(partial(build, draft, part), matrices, () if matrices else part.rvs)
+
+    return offers
+
+
+@for_each_likelihood
+def family(draft: Draft, part: Part) -> list[Block]:
     reader, options = draft.reader, draft.options
-    if variable.n == 1:
-        return []
     try:
         with failure_as_obstacle():
-            if variable.region:
-                raise Obstacle("it has known or bounded entries")
-            model = read_multilevel(reader, variable, draft.matrices, draft.unclaimed)
+            model = _read_family(draft, part)
             block = FamilyBlock(reader, model, draft.unclaimed, options)
     except Obstacle:
         return []  # The next kind decides.
-    require_separate_groups(draft, model.groups, FAMILY_COUPLING)
+    if model.matrices:
+        require_separate_groups(draft, model.groups, FAMILY_COUPLING)
     describe(block, "multilevel", options)
     return [block]
 
 
-@for_each_matrix
-def gradient(draft: Draft, variable: CorrelationVariable) -> list[Block]:
+def _read_family(draft: Draft, part: Part) -> Multilevel:
+    """Start from the grouping factors: the matrices of effects, or else the independent effects."""
+    reader, plain = draft.reader, list[Variable]()
+    if part.has_matrix:
+        others = [term for term in part.likelihood if type(term.owner.op) not in LIKELIHOODS]
+        taken = {rv for term in others for rv in reader.read_by(term)}
+        taken |= {variable.rv for variable in draft.matrices if variable.n == 1}
+        first = [rv for rv in part.rvs if is_correlation(rv) and rv not in taken]
+    else:
+        search = _independent(draft, part)
+        first = [rv for rv in scaled_effects(search) if rv in part.rvs]
+        separate = {rv for grouping in search.separate for rv in grouping.rvs} if first else ()
+        plain = [rv for rv in search.laws if rv not in separate]
+    model = read_multilevel(reader, first, draft.matrices, draft.unclaimed, plain)
+    if any(variable.region for variable in model.matrices):
+        raise Obstacle("it has known or bounded entries")
+    return model
+
+
+@for_each_likelihood
+def gradient(draft: Draft, part: Part) -> list[Block]:
     """Compiling a gradient pays only for effects that no regression moves."""
     reader, options = draft.reader, draft.options
-    model = read_any_likelihood(reader, variable, draft.matrices, draft.unclaimed)
-    if model is None or _are_coefficients(draft, model):
+    if part.has_matrix:
+        search = TiedVariables(reader, part.rvs[0], draft.matrices, draft.unclaimed)
+    elif not scaled_effects(search := _independent(draft, part)):
         return []
-    require_separate_groups(draft, model.groups, GRADIENT_COUPLING)
+    model = read_any_likelihood(reader, search)
+    if model is None or (model.matrices and _are_coefficients(draft, model)):
+        return []
+    if model.matrices:
+        require_separate_groups(draft, model.groups, GRADIENT_COUPLING)
     block = GradientBlock(reader, model, options)
     describe(block, "multilevel", options, ", on the model's own gradient")
     return [block]
+
+
+def _independent(draft: Draft, part: Part) -> TiedVariables:
+    """The variables of a part with no matrix. Raises if they hold what NUTS is better at."""
+
+    def read() -> TiedVariables:
+        search = TiedVariables(draft.reader, part.rvs[0], draft.matrices, draft.unclaimed)
+        if reason := hindrance(draft.reader, search):
+            if draft.named is None or not scaled_effects(search):
+                raise Obstacle(reason)
+            logger.warning("CholRowMetropolis: NUTS may be faster, because %s.", reason)
+        return search
+
+    return draft.read_once((TiedVariables, *part.rvs, None, *draft.unclaimed), read)
 
 
 def require_separate_groups(draft: Draft, groups: Sequence[Groups], most: float) -> None:

@@ -44,6 +44,8 @@ def non_centred(
         log_scales = coordinates.log_scales.get(variable, pt.zeros(variable.n))
         inputs[factors] = factors.type.shape
         given[variable.rv] = variable.natural_value(factors, pt.exp(log_scales)[None])
+    # Probes of effects with a zero sum leave that plane, so these lose their transforms.
+    given |= {rv: rv.type() for rv, law in model.effects.items() if law.has_zero_sum}
     touched = {term for rv in model.rvs for term in (rv, *reader.terms_reading(rv))}
     terms = [term for term in reader.logps if term in touched - {*given, *model.effects}]
     scale_prior = pt.add(0.0, 0.0, *(logp.sum() for logp in coordinates.scale_priors()))
@@ -54,13 +56,14 @@ def non_centred(
     values: dict[Variable, Variable] = {}
     log_determinant = log_z_prior = pt.constant(0.0, dtype="float64")
     for i, (rv, law) in enumerate(model.effects.items()):
-        value = reader.model.rvs_to_values[rv]
-        z = pt.tensor(shape=np.shape(reader.start[value.name]), dtype="float64")
+        value, shape = given.get(rv, reader.model.rvs_to_values[rv]), reader.at_start([rv])[0].shape
+        z = pt.tensor(shape=shape, dtype="float64")
         mean, spread = graph_replace(laws[2 * i : 2 * i + 2], values, strict=False)
         effects, diagonal = _from_standard(NormalLaw(mean, spread, law.is_multivariate), z)
         inputs[z] = z.type.shape
         values[value] = value.type.filter_variable(effects.astype(value.dtype))
-        log_determinant += pt.broadcast_to(pt.log(diagonal), z.type.shape).sum()
+        free = (*shape[:-1], shape[-1] - law.has_zero_sum)
+        log_determinant += pt.broadcast_to(pt.log(diagonal), free).sum()
         log_z_prior -= 0.5 * (z**2).sum()
     scale_prior, *logps = graph_replace([scale_prior, *logps], values, strict=False)
 

@@ -1,0 +1,34 @@
+"""Find the free variables that set the spread of another."""
+
+from collections.abc import Iterable
+
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.scalar.basic import Mul, TrueDiv
+from pytensor.tensor.einsum import Einsum
+from pytensor.tensor.math import Dot
+
+from pymc_corrmh.model.graph.ops import operation
+from pymc_corrmh.model.reader import ModelReader
+from pymc_corrmh.model.variables.priors import is_positive
+
+
+def multipliers(reader: ModelReader, rv: Variable) -> set[Variable]:
+    """The free variables in the scales that multiply `rv`, as in a non-centred prior."""
+    found = set[Variable]()
+    for x in between(reader, rv):
+        if isinstance(operation(x), Mul | TrueDiv | Dot | Einsum):
+            read = {y: reader.free_variables_in([y]) for y in x.owner.inputs}
+            if any(read[y] == [rv] and not is_positive(reader, y) for y in read):
+                scales = (y for y in read if read[y] and rv not in read[y])
+                found.update(*(read[y] for y in scales if _is_scale(reader, y, read[y])))
+    return found
+
+
+def _is_scale(reader: ModelReader, x: Variable, read: list[Variable]) -> bool:
+    return is_positive(reader, x) or all(is_positive(reader, rv) for rv in read)
+
+
+def between(reader: ModelReader, rv: Variable) -> Iterable[Variable]:
+    """The graphs that lead from the free variables to the terms that read `rv`."""
+    return ancestors(reader.terms_reading(rv), reader.model.free_RVs)
