@@ -1,8 +1,9 @@
-"""Restate `pymc.dims` models, einsums and wrapped distributions in plain tensor ops."""
+"""Restate `pymc.dims` models, einsums and guarded sigmoids in plain tensor ops."""
 
 import string
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
@@ -10,9 +11,12 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.scalar.basic import EQ, Switch
+from pytensor.scalar.math import Sigmoid
 from pytensor.tensor.einsum import Einsum
 
 from pymc_corrmh.model.graph.obstacles import Obstacle
+from pymc_corrmh.model.graph.ops import is_number, operation
 
 
 def plain_einsum(node: Apply) -> Variable:
@@ -59,8 +63,9 @@ def plain_einsum(node: Apply) -> Variable:
 
 
 def plain_model(model: pm.Model) -> pm.Model:
-    """`model`, or if it has named dimensions, a twin on tensors with the same variable names."""
-    if not any(map(_is_named, ancestors([*model.basic_RVs, *model.potentials]))):
+    """`model`, or if it has named dimensions or guards, a plain twin with the same names."""
+    graphs = ancestors([*model.basic_RVs, *model.potentials])
+    if not any(_is_named(x) or _is_guard(x) for x in graphs):
         return model
     twin = pm.Model(model=None)
     twins: dict[Variable, Variable] = {}
@@ -92,6 +97,23 @@ def _is_named(x: Variable) -> bool:
     return hasattr(x.type, "dims")
 
 
+def _is_guard(x: Variable) -> bool:
+    """Whether `x` is a sigmoid, but moved by a rounding error where that has come out as 0 or 1.
+
+    Bambi's logit link is written so. The guard only hides the link, and the digits of its tails.
+    """
+    if not isinstance(operation(x), Switch) or not isinstance(operation(x.owner.inputs[0]), EQ):
+        return False
+    condition, moved, p = x.owner.inputs
+    tested, end = condition.owner.inputs
+    eps = np.finfo(float).eps
+    is_rounding = any(
+        is_number(end, a) and is_number(moved, b) for a, b in ((0, eps), (1, 1 - eps))
+    )
+    is_sigmoid = isinstance(operation(p), Sigmoid) or _is_guard(p)
+    return tested is p and p.type == x.type and is_rounding and is_sigmoid
+
+
 def _named(x: Variable, like: Variable) -> Variable:
     from pytensor.xtensor import as_xtensor
 
@@ -107,6 +129,8 @@ def _lowered(graphs: list[Variable], twins: dict[Variable, Variable]) -> list[Va
     while einsums := [x for x in ancestors(graphs) if x.owner and isinstance(x.owner.op, Einsum)]:
         plain = einsums[0].type.filter_variable(plain_einsum(einsums[0].owner))
         graphs = graph_replace(graphs, {einsums[0]: plain})
+    while guards := [*filter(_is_guard, ancestors(graphs))]:
+        graphs = graph_replace(graphs, {guards[0]: guards[0].owner.inputs[2]})
     return graph_replace(graphs, {holes[rv]: twins[rv] for rv in twins}, strict=False)
 
 

@@ -102,10 +102,12 @@ class TiedVariables:
         self.layouts = Layouts(reader, self.matrices, independent)
 
     @cached_property
-    def scales(self) -> dict[Variable, set[Variable]]:
-        """For each variable of univariate normals, the free variables that set its spread."""
+    def scales(self) -> dict[Variable, list[Variable]]:
+        """For each variable of univariate normals, the graphs of its free scales."""
+        reader = self._reader
         return {
-            rv: multipliers(self._reader, rv).union(self._reader.free_variables_in([law.spread]))
+            rv: multipliers(reader, rv)
+            + [law.spread] * bool(reader.free_variables_in([law.spread]))
             for rv, law in self.laws.items()
             if not law.is_multivariate
         }
@@ -122,7 +124,7 @@ class TiedVariables:
         found = [
             grouping
             for rv in (*self.layouts.unmatched, *zero_sums)
-            if not (rv in zero_sums and self.scales[rv] & matrices)
+            if not (rv in zero_sums and matrices & {*reader.free_variables_in(self.scales[rv])})
             and (self.scales[rv] or reader.size(rv) > MANY_LEVELS)
             and (grouping := self.rows.separate(rv, FEW_COLUMNS))
         ]

@@ -4,6 +4,7 @@ Coefficients under a shrinkage prior, the weights of a basis and the shocks of a
 with a free scale too. But they share rows, so whitening each by itself leaves a hard posterior.
 """
 
+import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_corrmh.model.covariance.terms import is_imputed
@@ -27,7 +28,7 @@ def hindrance(reader: ModelReader, search: TiedVariables) -> str | None:
     for rv in search.tied:
         size = reader.size(rv)
         if scales := search.scales.get(rv):
-            if sum(map(reader.size, scales)) > min(size - 1, max(FEW_COLUMNS, size // 3)):
+            if _count(reader, scales) > min(size - 1, max(FEW_COLUMNS, size // 3)):
                 return f"the entries of {rv.name!r} have nearly a scale each"
         elif rv not in search.scales and _is_shrunk(reader, rv):
             return f"{rv.name!r} has a prior with free parameters, but holds no normal effects"
@@ -41,6 +42,12 @@ def hindrance(reader: ModelReader, search: TiedVariables) -> str | None:
         for other in {*reader.read_by(term)} - {term, *search.tied}:
             return f"{term.name!r} also reads {other.name!r}, which cannot move with its effects"
     return None
+
+
+def _count(reader: ModelReader, scales: list[Variable]) -> int:
+    """About how many free numbers the scales hold."""
+    distinct = max(len(np.unique(x)) for x in reader.near_start(scales))
+    return min(distinct, sum(map(reader.size, reader.free_variables_in(scales))))
 
 
 def _is_shrunk(reader: ModelReader, rv: Variable) -> bool:

@@ -1,4 +1,4 @@
-"""Find the free variables that set the spread of another."""
+"""Find the free scales that set the spread of a variable."""
 
 from collections.abc import Iterable
 
@@ -13,15 +13,15 @@ from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.variables.priors import is_positive
 
 
-def multipliers(reader: ModelReader, rv: Variable) -> set[Variable]:
-    """The free variables in the scales that multiply `rv`, as in a non-centred prior."""
-    found = set[Variable]()
+def multipliers(reader: ModelReader, rv: Variable) -> list[Variable]:
+    """The free scales that multiply `rv`, as in a non-centred prior."""
+    found = []
     for x in between(reader, rv):
         if isinstance(operation(x), Mul | TrueDiv | Dot | Einsum):
             read = {y: reader.free_variables_in([y]) for y in x.owner.inputs}
             if any(read[y] == [rv] and not is_positive(reader, y) for y in read):
                 scales = (y for y in read if read[y] and rv not in read[y])
-                found.update(*(read[y] for y in scales if _is_scale(reader, y, read[y])))
+                found += [y for y in scales if _is_scale(reader, y, read[y])]
     return found
 
 

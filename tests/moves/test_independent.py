@@ -1,0 +1,90 @@
+"""Effects with no matrix against answers that are not from the package, with four groups."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from chains import run_alone, walk
+from few_groups import SD, assert_lp_is_right, draw
+from oracles import assert_close, assert_matches_weighted, mean_and_error
+from plans import kinds
+from scipy import stats
+
+from pymc_corrmh import CholRowMetropolis
+
+pytestmark = pytest.mark.compiled
+
+# Unequal groups, so that the conditioning is oblique. The last has no rows.
+GROUP, ITEM = np.array([0, 0, 0, 0, 1, 1, 2]), np.array([0, 1, 2, 0, 1, 2, 0])
+X = np.array([-1.0, 0.5, 0.0, 1.0, -0.5, 1.5, 1.0])
+Y = np.array([1.3, 1.4, 0.8, 1.9, -0.9, 0.1, 0.4])
+ROADS = {"Family": lambda mean: mean, "Gradient": lambda mean: pt.clip(mean, -1e6, 1e6)}
+
+
+@pytest.mark.parametrize("road", ["Family", pytest.param("Gradient", marks=pytest.mark.slow)])
+def test_effects_with_a_zero_sum_match_quadrature(road):
+    """Given the scale, all is normal. So one integral over the scale gives the exact moments."""
+    with pm.Model():
+        sd = pm.Exponential("sd", 1 / 0.7)
+        u = pm.ZeroSumNormal("u", sd, shape=4)
+        pm.Normal("y", ROADS[road](u[GROUP]), 0.4, observed=Y)
+        assert kinds(CholRowMetropolis()._plan) == [road]
+        chain = run_alone({"sd": sd, "u": u}, 4000, 150)
+    np.testing.assert_allclose(chain["u"].sum(axis=-1), 0, atol=1e-12)
+
+    logs, Z = np.linspace(-8, 3, 2000), np.eye(4)[GROUP]
+    prior = np.exp(2 * logs)[:, None, None] * (np.eye(4) - 1 / 4)
+    of_y = Z @ prior @ Z.T + 0.4**2 * np.eye(len(Y))
+    gain = prior @ Z.T @ np.linalg.inv(of_y)
+    means, variances = gain @ Y, (prior - gain @ Z @ prior).diagonal(axis1=1, axis2=2)
+    weights = np.exp(logs - 0.5 * np.linalg.solve(of_y, Y[:, None])[..., 0] @ Y)
+    weights *= SD.pdf(np.exp(logs)) / np.sqrt(np.linalg.det(of_y))
+    exact = weights @ np.column_stack([logs, means, logs**2, means**2 + variances]) / weights.sum()
+    draws = np.concatenate([np.log(chain["sd"])[..., None], chain["u"]], axis=-1)
+    assert_close(mean_and_error(np.concatenate([draws, draws**2], axis=-1)), (exact, 0.0))
+
+
+def mixed_forms(road):
+    """A centred intercept and a zero-sum slope for each group, crossed with items."""
+    sd, noise = pm.Exponential("sd", 1 / 0.7, shape=3), pm.LogNormal("noise", 0, 0.3)
+    level = pm.Normal("level", pm.Normal("mu"), sd[0], shape=4)
+    slope, item = sd[1] * pm.ZeroSumNormal("z", shape=4), sd[2] * pm.Normal("w", shape=3)
+    pm.Normal("y", ROADS[road](level[GROUP] + slope[GROUP] * X + item[ITEM]), noise, observed=Y)
+    return {"sd": sd, "noise": noise, "level": level, "slope": slope, "item": item}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("road", ROADS)
+def test_mixed_forms_match_importance_sampling(road):
+    with pm.Model():
+        chain = run_alone(mixed_forms(road), 4000, 150)
+    sd, z, noise = draw(SD, 1, 3), draw(stats.norm, 2, 12), draw(stats.lognorm(0.3), 3)
+    level, item = z[:, :1] + sd[:, :1] * z[:, 1:5], sd[:, 2:] * z[:, 9:]
+    slope = sd[:, 1:2] * (z[:, 5:9] - z[:, 5:9].mean(axis=1, keepdims=True))
+    mean = level[:, GROUP] + slope[:, GROUP] * X + item[:, ITEM]
+    draws = {"sd": sd, "noise": noise, "level": level, "slope": slope, "item": item}
+    assert_matches_weighted(chain, draws, stats.norm.logpdf(Y, mean, noise[:, None]).sum(axis=1))
+
+
+@pytest.mark.parametrize("road", ["Family", pytest.param("Gradient", marks=pytest.mark.slow)])
+def test_gradient_logp_and_resuming(road):
+    with pm.Model() as model:
+        mixed_forms(road)
+        step, other = CholRowMetropolis(rng=1), CholRowMetropolis(rng=2)
+    assert kinds(step._plan) == [road]
+    point = walk(step, model.initial_point(), 80)[0][-1]
+    block, state = step._plan.blocks[0], step._chain.states[0]
+    density, gradient = block.load(point).walker.density, np.empty(len(state.position))
+    density.whiten_by(state.quadratics(density.target.quadratics.sigma), state.metric())
+    density(state.position, gradient)
+    np.testing.assert_allclose(density.position(), state.position, atol=1e-8)
+    steps, unused = 1e-5 * np.eye(len(gradient)), gradient.copy()
+    changes = [
+        density(state.position + h, unused) - density(state.position - h, unused) for h in steps
+    ]
+    np.testing.assert_allclose(gradient, np.array(changes) / 2e-5, rtol=1e-4, atol=1e-5)
+
+    other.sampling_state = step.sampling_state
+    first, second = (walk(x, point, 70)[0][-1] for x in (step, other))
+    np.testing.assert_equal(first, second)
+    assert_lp_is_right(step._plan)
