@@ -156,6 +156,7 @@ class CholRowMetropolis(_compat.ChainStep):
         """Claim the plan's variables. Beside NUTS, the step leaves it its statistics' names."""
         owners = dict(zip(plan.reader.model.free_RVs, whole.free_RVs, strict=True))
         self._allowed = [owners[rv] for rv in plan.moved]
+        self._options = self._options._replace(has_vars=True)  # No later plan may hand any back.
         self.vars = [whole.rvs_to_values[rv] for rv in self._allowed]
         self.default_tune_steps = plan.tune_steps
         self._declare_statistics(plan, {} if nuts_may_run else statistics.OF_NUTS)
@@ -181,11 +182,17 @@ class CholRowMetropolis(_compat.ChainStep):
         plan = self._make_plan(model, start, check)
         shapes = statistics.row_shapes(plan), statistics.row_shapes(self._plan)
         if shapes[0] != shapes[1] or len(plan.moved) < len(self.vars):
-            raise ValueError(
-                "The model or its data have changed so that `step` no longer fits them. "
-                "Make a new CholRowMetropolis()."
-            )
+            if model is not self._whole or self._whole_has_grown or not self._plan.follows_data:
+                raise ValueError(
+                    "The model or its data have changed so that `step` no longer fits them. "
+                    "Make a new CholRowMetropolis()."
+                )
+            (plan := self._plan).reader.forget_data()
         self._follow(plan, model)
+
+    @property
+    def _whole_has_grown(self) -> bool:
+        return _count_terms(self._whole) != self._whole_terms
 
     def _declare_statistics(self, plan: Plan, of_nuts: dict[str, type]) -> None:
         kinds: dict[str, Any] = {
@@ -212,8 +219,7 @@ class CholRowMetropolis(_compat.ChainStep):
                 "Make CholRowMetropolis() after the last variable."
             )
         blas_threads.limit_in_forked_chain()
-        has_grown = _count_terms(self._whole) != self._whole_terms
-        if has_grown or self._data.has_changed(in_place_too=True):
+        if self._whole_has_grown or self._data.has_changed(in_place_too=True):
             self._plan_again(self._whole, None, check=True)
         self.rng, self.tune, self._draws = rng, True, draws
         self._made, self._faults, self._ahead = 0, set[str](), Ahead()
@@ -228,7 +234,7 @@ class CholRowMetropolis(_compat.ChainStep):
         if whole is self._whole:
             if not self._data.has_changed(in_place_too=False):
                 return
-            if not self._options.reduces_rows and all(x.follows_data for x in self._plan.blocks):
+            if not self._options.reduces_rows and self._plan.follows_data:
                 self._data, self._ahead = DataSnapshot(whole), Ahead()
                 return
             # Data that change within a chain may do so at every draw.

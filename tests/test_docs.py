@@ -54,8 +54,7 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, caplog):
         if "idata =" in code:
             assert_mixed(names["idata"])
         if "pymc_corrmh.sample(" in code:
-            # Only our own loop reports how rows moved.
-            assert "row_acceptance" in names["idata"].sample_stats
+            assert "in a loop of its own" in caplog.text
         assert not [record.message for record in caplog.records if record.levelname == "ERROR"]
 
 

@@ -190,6 +190,8 @@ def test_nested_names_and_netcdf(tmp_path):
         "corrmh_version",
         "inner::L_accept",
         "inner::L_sigma",
+        *("diverging", "energy", "lp", "step_size", "n_steps", "tree_depth", "acceptance_rate"),
+        "reached_max_treedepth",
     }
     assert loaded.sample_stats["inner::L_sigma"].dims == ("chain", "draw", "inner::L_sigma_dim_0")
 
@@ -304,6 +306,8 @@ def test_a_stalled_row_is_reported(caplog, sigma, cure):
         *(({"sigma": bad}, "`sigma` must be a finite") for bad in (0, -1, np.nan, np.inf, "wide")),
         ({"sigma": [0.1] * 5}, "`sigma` must be one number, or one for each of the 2 rows"),
         *(({"sweeps": bad}, "`sweeps` must be a whole number") for bad in (0, 1.5, "2")),
+        *(({"target_accept": bad}, "`target_accept` must lie between") for bad in (0, 90, "0.9")),
+        ({"max_treedepth": 0}, "`max_treedepth` must be a whole number"),
         ({"adapt": "no"}, "`adapt` must be True or False"),
         ({"sigmas": 1}, "no argument `sigmas`. It takes vars, proposal, sigma"),
         ({"vars": "L"}, r"`vars` holds 'L'.*model\['L'\]"),

@@ -35,11 +35,17 @@ class ModelReader:
         self.model, self.start, self.compile_kwargs = plain_model(model), start, compile_kwargs
         self._twins = dict(zip(model.free_RVs, self.model.free_RVs, strict=True))
         self.rvs = set(self.model.basic_RVs)
+        self.caches: list[Cached] = []
         self.interprets = False
 
     def own(self, rvs: Sequence[Variable]) -> list[Variable]:
         """The reader's free variables for those of the user's model."""
         return [self._twins[rv] for rv in rvs]
+
+    def forget_data(self) -> None:
+        """Read the data again at their next use, in case an array was changed in place."""
+        for cache in self.caches:
+            cache.forget()
 
     @cached_property
     def all_logps(self) -> dict[Variable, Variable]:
@@ -253,6 +259,11 @@ class Cached(Generic[Built]):
         self._data_seen: list[np.ndarray] | None = None
         self._fixed_values: list[np.ndarray] = []
         self._built: Built
+        reader.caches.append(self)
+
+    def forget(self) -> None:
+        if self._data:
+            self._data_seen = None
 
     def __call__(self, point: Point) -> Built:
         if self._data_seen == [] and self._function is None:

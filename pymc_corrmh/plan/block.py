@@ -96,7 +96,7 @@ class Block(ABC):
     keeps_constraints = False
     """Whether its moves suit known and bounded entries. Its `log_density` then has their prior."""
     follows_data = False
-    """Whether it reads the data anew for each draw. Otherwise new data make a new plan."""
+    """Whether it reads the data anew for each draw. If not, no new data may reach it."""
     keeps_position = False
     """Whether to skip `load` if the point is as the block left it, because that is costly."""
     follows = False

@@ -76,6 +76,10 @@ class Plan(NamedTuple):
         return all(block.follows for block in self.blocks[1:])
 
     @property
+    def follows_data(self) -> bool:
+        return all(block.follows_data for block in self.blocks)
+
+    @property
     def account(self) -> str:
         return "; ".join(block.account for block in self.blocks if block.account)
 

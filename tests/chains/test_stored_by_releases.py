@@ -1,4 +1,4 @@
-"""What the commits 8219ee9 and f1c9096 stored still opens, and their states resume."""
+"""What the commits 8219ee9, f1c9096 and cf48986 stored still opens, and their states resume."""
 
 import pickle
 
@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import released_8219ee9
+import released_cf48986
 import released_f1c9096
 from chains import walk
 from oracles import effective_size
@@ -17,9 +18,11 @@ from pymc_corrmh import CholRowMetropolis, correlations
 
 pytestmark = pytest.mark.quick
 
-RELEASES = {"8219ee9": released_8219ee9, "f1c9096": released_f1c9096}
+RELEASES = {"8219ee9": released_8219ee9, "f1c9096": released_f1c9096, "cf48986": released_cf48986}
 # In Python, so many gradients would take longer than compiling one.
-MARKS = {released_f1c9096.own_gradient: pytest.mark.compiled}
+MARKS = dict.fromkeys(
+    [released_f1c9096.own_gradient, released_cf48986.copula], pytest.mark.compiled
+)
 STATES = [
     pytest.param(commit, build, marks=MARKS.get(build, ()))
     for commit, its in RELEASES.items()
@@ -38,7 +41,7 @@ def test_states_resume_and_mix(commit, build, call):
         step = CholRowMetropolis(model.free_RVs if call == "all" else None)
     for stage, tuning_left in (("tuning", 230), ("tuned", 0)):
         stored = states[build.__name__, call, stage]
-        assert [value.name for value in step.vars] == stored["vars"]
+        assert {value.name for value in step.vars} >= {*stored["vars"]}
         step.sampling_state = stored["state"]
         assert step.tune == (stage == "tuning")
         point = walk(step, stored["point"], tuning_left + 1)[0][-1]
@@ -46,6 +49,18 @@ def test_states_resume_and_mix(commit, build, call):
         points, _ = walk(step, point, 300)
         draws = [np.concatenate([np.ravel(p[name]) for name in stored["vars"]]) for p in points]
         assert effective_size(np.array([draws])).min() > 20
+
+
+@pytest.mark.parametrize("build", [released_cf48986.multilevel, released_cf48986.prediction])
+def test_a_step_that_now_takes_more_keeps_what_it_had_learned(build):
+    states = pickle.loads((FOLDER / "cf48986" / "states.pickle").read_bytes())
+    old = states[build.__name__, "default", "tuned"]["state"]
+    with pm.Model():
+        build()
+        step = CholRowMetropolis()
+    step.sampling_state = old
+    assert len(step.vars) > len(old.var_names)
+    np.testing.assert_equal(step.sampling_state.memories[0], old.memories[0])
 
 
 @pytest.mark.slow

@@ -39,8 +39,17 @@ def test_a_wrong_likelihood_falls_back_to_the_models_logp(monkeypatch, caplog):
     monkeypatch.setitem(multilevel.LIKELIHOODS, pm.StudentT.rv_type, wrong)
     with pm.Model():
         pm.StudentT("y", nu=3, mu=pm.Normal("z", shape=(4, 3)) @ lkj_chol().T, observed=Y)
-        assert kinds(CholRowMetropolis()._plan) == ["General"]
+        assert kinds(CholRowMetropolis()._plan) == ["Gradient"]
     assert "failed a check against the model's logp" in caplog.text
+
+
+def test_a_move_that_cannot_be_checked_is_declined(caplog):
+    with pm.Model():
+        mu = pm.Normal("mu", shape=3)
+        pm.MvNormal("y", mu, chol=lkj_chol(), observed=Y)
+        pm.Potential("far", pt.switch(pm.Normal("x") > 50, 0.0, -np.inf))
+        assert kinds(CholRowMetropolis()._plan) == ["General"]
+    assert "no point near the start has a finite logp" in caplog.text
 
 
 def test_a_missed_dependence_on_a_discrete_variable_is_caught(monkeypatch):
@@ -123,7 +132,7 @@ def test_no_collapse_from_a_degenerate_start(latent):
     y = np.random.default_rng(1).normal(0, 2, (30, 3))
     with pm.Model():
         pm.Logistic("y", latent(lkj_chol()), 0.2, observed=y)
-        step = CholRowMetropolis()
+        step = CholRowMetropolis(pm.modelcontext(None)["C"])
         start = pm.modelcontext(None).initial_point()
         np.testing.assert_equal(walk(step, start, 3)[0][-1], start)
         idata = sample(100, tune=100, chains=1, step=step, discard_tuned_samples=False)
@@ -199,7 +208,8 @@ def test_a_step_from_a_submodel_follows_the_model_that_is_sampled():
 
 
 def test_an_error_in_our_reading_does_not_stop_the_model(monkeypatch, caplog):
-    monkeypatch.setattr("pymc_corrmh.model.multilevel.reading.find_groupings", lambda *given: 1 / 0)
+    for reading in ("read_multilevel", "read_any_likelihood"):
+        monkeypatch.setattr(f"pymc_corrmh.plan.multilevel.kind.{reading}", lambda *given: 1 / 0)
     with pm.Model(), caplog.at_level(logging.INFO, "pymc"):
         pm.Normal("y", pm.Normal("z", shape=(4, 3)) @ lkj_chol().T, observed=Y)
         assert kinds(CholRowMetropolis()._plan) == ["General"]

@@ -9,7 +9,7 @@ import pytest
 from chains import run_alone
 from larger import lkj_chol
 from oracles import Y, assert_close, assert_matches_weighted, lkj_by_rejection, mean_and_error
-from plans import kinds, proved_plan
+from plans import decision, kinds, proved_plan
 from scipy import special
 
 import pymc_corrmh
@@ -17,7 +17,6 @@ from pymc_corrmh import CholRowMetropolis, MvProbit, UniformCorrelation, Uniform
 from pymc_corrmh.plan import planner
 from pymc_corrmh.plan.block import StepwiseBlock
 from pymc_corrmh.plan.draft import Offer, describe
-from pymc_corrmh.sampling.choice import choose
 
 QUIET = {"chains": 1, "random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
 GROUP, TABLE = np.array([0, 0, 1, 1]), np.array([[1, 1], [1, 0], [0, 0], [0, 1]])
@@ -96,12 +95,12 @@ def test_three_kinds_in_one_model():
 
 
 def test_the_reason_for_a_selection_model_names_no_kind_that_it_is_not():
-    with pm.Model() as model:
+    with pm.Model():
         L, wage = UniformCorrelationCholesky("L", n=2), Y[:, 1] * pm.Normal("beta")
         urge = Y[:, :2] @ pm.Normal("gamma", shape=2) + L[1, 0] * (Y[:, 0] - wage)
         pm.Normal("wage", wage, observed=Y[:, 0])
         pm.Bernoulli("works", pm.math.invprobit(urge / L[1, 1]), observed=TABLE[:, 0])
-        reason = choose(proved_plan(), {"model": model, "draws": 1}).reason
+        reason = decision().reason
     assert reason.startswith("no fast move applies to L: it enters the Bernoulli 'works', and not")
     assert "logit" not in reason
 
@@ -157,7 +156,6 @@ def test_a_new_kind_is_one_block_and_one_line(monkeypatch, caplog):
         idata = pymc_corrmh.sample(400, tune=20, **QUIET)
     assert "conjugate moves for rate; in a loop of its own" in caplog.text
     assert_close(mean_and_error(idata.posterior["rate"].values[..., None]), (10 / 3, 0))
-    assert "lp" in idata.sample_stats
 
 
 @pytest.mark.parametrize(("counts", "names"), [([3, 6], ["rate"]), ([3, 5], ["rate", "mu"])])

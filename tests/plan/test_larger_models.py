@@ -1,6 +1,5 @@
-"""The step on larger models: what it claims, its state, its seed, and changed data."""
+"""The step on larger models: what it takes, its state, its seed, and changed data."""
 
-import logging
 import pickle
 import tracemalloc
 
@@ -75,31 +74,25 @@ def einsum():
     pm.MvNormal("y", pm.Normal("mu", shape=2), pt.einsum("ik,jk->ij", chol, chol), observed=ROWS)
 
 
-# What commit 08d1fd3 took from PyMC.
-CLAIMS = {
-    slopes: {"C"},
-    centred: {"C", "beta"},
-    counts: {"C"},
-    regression: {"C"},
-    gaps: {"C", "mu"},
-    nugget: {"C"},
-    einsum: {"C"},
-}
-
-
 @pytest.mark.quick
-@pytest.mark.parametrize("define", CLAIMS)
-def test_with_no_argument_it_moves_more_than_it_claims_and_names_faster_calls(define, caplog):
-    with pm.Model() as model, caplog.at_level(logging.INFO, "pymc"):
+@pytest.mark.parametrize("define", [slopes, centred, counts, regression, gaps, nugget, einsum])
+def test_with_no_argument_it_takes_all_that_fast_moves_serve(define):
+    with pm.Model() as model:
         define()
         step = CholRowMetropolis(rng=1)
-        assert moved(step) == CLAIMS[define]
-    [line] = caplog.messages
-    assert "pymc_corrmh.sample()" in line
-    assert ("CholRowMetropolis([model[" if define is regression else "model.free_RVs") in line
+    assert {*step.vars} == {*model.value_vars}
     start = model.initial_point()
     end = walk(step, start, 5)[0][-1]
-    assert {name for name in start if np.all(end[name] == start[name])} <= {"spread_log__"}
+    assert not [name for name in start if np.all(end[name] == start[name])]
+
+
+def test_it_moves_nothing_that_it_leaves_to_pymc():
+    with pm.Model() as model:
+        slopes()
+        pm.Laplace("other", pt.sin(pm.Normal("phase")), 1, observed=X)
+        step = CholRowMetropolis(rng=1)
+        assert moved(step) == {"C", "z", "beta", "noise"}
+    assert walk(step, model.initial_point(), 5)[0][-1]["phase"] == 0
 
 
 @pytest.mark.parametrize("left", ["beta", "noise", "z"])

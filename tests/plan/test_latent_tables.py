@@ -5,11 +5,10 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from larger import lkj_chol
-from plans import kinds, proved_plan
+from plans import decision, kinds, proved_plan
 
 from pymc_corrmh import CholRowMetropolis, GaussianCopula, MvProbit, UniformCorrelationCholesky
 from pymc_corrmh.moves.multilevel.arrays import GROUPS, WIDTH
-from pymc_corrmh.sampling.choice import choose
 
 ROWS = 1600
 RNG = np.random.default_rng(0)
@@ -51,10 +50,10 @@ MEANS = {
 @pytest.mark.parametrize("name", MEANS)
 def test_the_effects_of_one_group_are_whitened_together(name):
     mean, shapes = MEANS[name]
-    with pm.Model() as model:
+    with pm.Model():
         probit(mean())
         plan = proved_plan()
-    assert kinds(plan) == ["Latent"] and not choose(plan, {"model": model}).whole_model_to
+    assert kinds(plan) == ["Latent"] and plan.setback is None
     assert [*map(tuple, plan.blocks[0]._groupings.table[:, [WIDTH, GROUPS]])] == shapes
 
 
@@ -76,8 +75,8 @@ def test_a_step_that_is_not_given_the_effects_keeps_the_probit_move():
     with pm.Model() as model:
         probit(pm.Normal("a") + pm.Normal("b", 0, pm.HalfNormal("sd"), shape=(8, 2))[FEW])
         without_scale = [rv for rv in model.free_RVs if rv.name != "sd"]
-        for step in (CholRowMetropolis(), CholRowMetropolis(without_scale)):
-            assert kinds(step._plan) == ["Probit"] and model["sd"] not in step._plan.moved
+        plan = CholRowMetropolis(without_scale)._plan
+    assert kinds(plan) == ["Probit"] and model["sd"] not in plan.moved
 
 
 @pytest.mark.slow
@@ -113,7 +112,7 @@ def test_a_copula_without_open_cells_has_no_uniforms_to_move():
 
 @pytest.mark.slow
 def test_a_latent_series_under_a_table_goes_to_nuts():
-    with pm.Model() as model:
+    with pm.Model():
         probit(correlated("z", 40).cumsum(axis=0)[np.arange(ROWS) // 40])
-        choice = choose(proved_plan(), {"model": model, "draws": 1})
-    assert choice.whole_model_to and "latent series" in choice.reason
+        choice = decision()
+    assert choice.plan is None and "latent series" in choice.reason

@@ -23,7 +23,7 @@ from plans import kinds, proved_plan
 from scipy import special, stats
 
 import pymc_corrmh
-from pymc_corrmh import CholRowMetropolis, UniformCorrelationCholesky, released
+from pymc_corrmh import CholRowMetropolis, UniformCorrelationCholesky
 
 QUIET = {"chains": 1, "random_seed": 1, "quiet": True, "compute_convergence_checks": False}
 
@@ -96,14 +96,13 @@ def test_they_leave_the_fast_move_as_it_was(build, spare):
         plan = proved_plan()
     assert kinds(plan)[0] in ("Informed", "Family") and not plan.left_out, plan.left_out
     assert plan.has_lone_block == is_integrable
-    assert released.replaces_nuts(plan)
 
 
-def test_with_no_argument_the_step_leaves_them_to_pymc():
+def test_with_no_argument_the_step_takes_them():
     with pm.Model() as model:
         normal_data()
         pm.Normal("spare")
-        assert [*CholRowMetropolis()._plan.left_out] == [model["spare"]]
+        assert {*CholRowMetropolis().vars} == {*model.value_vars}
 
 
 @pytest.mark.slow

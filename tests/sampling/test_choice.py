@@ -9,12 +9,12 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from chains import moved
 from edges import correlated_rows
 from larger import lkj_chol, model_of
-from plans import kinds, proved_plan
+from plans import decision, kinds
 
 from pymc_corrmh import CholRowMetropolis, MvProbit, UniformCorrelationCholesky
-from pymc_corrmh.sampling.choice import choose
 
 DAYS = 30
 SERIES = np.random.default_rng(0).normal(size=(DAYS, 2))
@@ -66,8 +66,8 @@ def probit_with(effects):
 
 
 def choice_for(define):
-    with model_of(define) as model:
-        return choose(proved_plan(), {"model": model, "draws": 1})
+    with model_of(define):
+        return decision()
 
 
 @pytest.mark.parametrize(
@@ -84,19 +84,25 @@ def choice_for(define):
 )
 def test_a_latent_series_goes_to_nuts(define):
     choice = choice_for(define)
-    assert choice.whole_model_to == "nutpie" and "latent series" in choice.reason
+    assert choice.plan is None and "latent series" in choice.reason
 
 
 @pytest.mark.parametrize(
     "define", [any_likelihood.soup, paired_comparisons, lambda: autoregression(0.5)]
 )
 def test_groups_that_share_few_rows_stay_ours(define):
-    assert choice_for(define).whole_model_to is None
+    assert choice_for(define).plan
 
 
-def test_a_latent_series_with_a_discrete_variable_goes_to_pymcs_steps():
+def test_a_latent_series_with_a_discrete_variable_is_left_to_pymcs_steps():
     choice = choice_for(lambda: observe(shocks().cumsum(axis=0) + pm.Bernoulli("shift", 0.5)))
-    assert choice.whole_model_to == "pymc" and "latent series" in choice.reason
+    assert kinds(choice.plan) == ["General"] and pm.NUTS in choice.steps
+    assert "latent series" in choice.reason
+
+
+def test_with_no_argument_the_step_leaves_a_latent_series_to_nuts():
+    with model_of(lambda: autoregression(0.9)):
+        assert moved(CholRowMetropolis()) == {"cov"}
 
 
 def test_a_step_that_is_given_a_latent_series_moves_it_and_warns(caplog):
@@ -110,24 +116,23 @@ def test_a_step_that_is_given_a_latent_series_moves_it_and_warns(caplog):
 )
 def test_a_probit_table_with_non_centred_effects_stays_ours(effects):
     choice = choice_for(lambda: probit_with(effects()))
-    assert choice.whole_model_to is None and choice.reason.startswith("latent moves")
+    assert choice.plan and choice.reason.startswith("latent moves")
 
 
 def test_a_probit_table_with_effects_that_are_not_normal_goes_to_nuts():
     choice = choice_for(
         lambda: probit_with(pm.Laplace("z", 0, 1, shape=(6, 2)) * pm.Gamma("s", 2, 2))
     )
-    assert choice.whole_model_to == "nutpie" and "cannot take z" in choice.reason
+    assert choice.plan is None and "cannot take z" in choice.reason
 
 
-@pytest.mark.parametrize(
-    ("n", "rows", "sampler"), [(20, 200, "nutpie"), (20, 40, None), (51, 200, None)]
-)
-def test_a_large_matrix_stays_ours_beside_nuts_unless_its_rows_reduce(n, rows, sampler):
-    def non_centred_mean():
-        mu = pm.Normal("z", shape=n) * pm.HalfNormal("spread")
-        L = UniformCorrelationCholesky("L", n=n)
-        pm.MvNormal("y", mu, chol=L, observed=correlated_rows(rows, n))
+@pytest.mark.parametrize(("rows", "reduced"), [(200, 1), (40, 0)])
+def test_nuts_gets_all_of_a_model_that_fast_moves_take_in_part(rows, reduced):
+    def with_a_curve():
+        L = UniformCorrelationCholesky("L", n=20)
+        mu = pt.tanh(pm.Normal("z", shape=20))
+        pm.MvNormal("y", mu, chol=L, observed=correlated_rows(rows, 20))
 
-    choice = choice_for(non_centred_mean)
-    assert choice.whole_model_to == sampler and "no fast move takes z" in choice.reason
+    choice = choice_for(with_a_curve)
+    assert choice.plan is None and "no fast move takes z" in choice.reason
+    assert len(choice.reductions) == reduced

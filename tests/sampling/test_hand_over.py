@@ -9,12 +9,13 @@ import pymc as pm
 import pytest
 import xarray as xr
 from chains import PYMC_6
-from test_sample import plain, sample, unrecognised, with_a_curve, with_a_label
+from plans import decision
+from test_sample import no_matrix, plain, sample, unrecognised, with_a_curve, with_a_label
 
 import pymc_corrmh
 from pymc_corrmh import CholRowMetropolis, UniformCorrelation, _compat
-from pymc_corrmh.sampling import results
-from pymc_corrmh.sampling.adaptation import with_adaptation
+from pymc_corrmh.sampling import hand_over, results
+from pymc_corrmh.sampling.convergence import check_convergence
 
 DATES = pd.date_range("2020", periods=3)
 only_6 = pytest.mark.skipif(not PYMC_6, reason="PyMC 5 never chooses nutpie")
@@ -95,8 +96,9 @@ def test_pymc_takes_over_where_a_nutpie_that_nobody_asked_for_fails(calls, monke
 def test_each_sampler_gets_only_its_own_options(calls):
     options = {"adaptation": "low_rank", "maxdepth": 5}
     with pm.Model():
-        with_a_curve(20)
-        sample(nuts=options, metropolis={"scaling": 2})
+        with_a_curve()
+        pm.Poisson("count", pm.DiscreteUniform("k", 1, 3), observed=2)
+        sample(nuts=options, slice={"w": 2})
     with pm.Model():
         unrecognised()
         sample(target_accept=0.9, nuts_sampler_kwargs=options)
@@ -104,7 +106,7 @@ def test_each_sampler_gets_only_its_own_options(calls):
         with_a_label()
         sample(binary_gibbs_metropolis={"transit_p": 0.7}, nuts=options)
     beside, whole, discrete = calls
-    assert beside["nuts"] == {"max_treedepth": 5} and "metropolis" not in beside
+    assert beside["nuts"] == {"max_treedepth": 5} and "slice" not in beside
     assert whole["nuts"]["target_accept"] == 0.9
     assert whole["nuts" if PYMC_6 else "nuts_sampler_kwargs"].items() >= options.items()
     assert ("nuts_sampler_kwargs" in whole) != PYMC_6
@@ -141,7 +143,7 @@ def test_its_own_loop_takes_idata_kwargs_as_pymcs_does(idata_kwargs):
         )
     assert ours.keys() == pymcs.keys()
     for name, group in ours.items():
-        xr.testing.assert_allclose(group, pymcs[name], rtol=1e-6, atol=1e-8)
+        xr.testing.assert_allclose(group, pymcs[name][[*group]], rtol=1e-6, atol=1e-8)
 
 
 @pytest.mark.parametrize("loop", [{}, {"keep_warning_stat": True}])
@@ -170,18 +172,97 @@ def test_small_models_get_low_rank_adaptation_unless_the_caller_chose(
     calls, size, options, is_added
 ):
     with pm.Model():
-        pm.Normal("x", shape=size)
+        unrecognised()
+        pm.Laplace("more", pm.Normal("x", shape=size), 1, observed=np.zeros(size))
         pymc_corrmh.sample(quiet=True, compute_convergence_checks=False, **options)
     given = calls[0].get("nuts_sampler_kwargs", {}) | calls[0].get("nuts", {})
     assert (_compat.nutpie_low_rank().items() <= given.items()) == is_added
 
 
-def test_a_funnel_keeps_the_diagonal_and_a_steep_logp_gets_no_jitter():
-    with pm.Model() as funnel:
-        pm.Normal("b", 0, pm.HalfNormal("tau"), shape=8)
-    with pm.Model() as steep:
-        shape, scale = pm.LogNormal("shape", 1.5, 1, shape=3), pm.LogNormal("scale", shape=3)
-        pm.Weibull("y", shape, scale, observed=np.linspace([0.7] * 3, [2.2] * 3, 50))
-    assert with_adaptation({"model": funnel}) == {"model": funnel}
-    expected = {"nuts": _compat.nutpie_low_rank(), "compile_kwargs": {"jitter_rvs": set()}}
-    assert with_adaptation({"model": steep}) == {"model": steep} | (expected if PYMC_6 else {})
+def funnel():
+    pm.Laplace("more", pm.Laplace("b", 0, pm.HalfNormal("tau"), shape=8), 1, observed=np.zeros(8))
+
+
+def steep():
+    shape, scale = pm.LogNormal("shape", 1.5, 1, shape=3), pm.LogNormal("scale", shape=3)
+    pm.Weibull("more", shape, scale, observed=np.linspace([0.7] * 3, [2.2] * 3, 50))
+
+
+@pytest.mark.parametrize(
+    "parts", [[unrecognised, funnel], [unrecognised, steep], [no_matrix]], ids=lambda x: x[-1]
+)
+def test_nutpie_keeps_its_own_adaptation_where_low_rank_is_erratic(parts):
+    with pm.Model():
+        for define in parts:
+            define()
+        assert not decision().low_rank
+
+
+@pytest.mark.parametrize("fault", ["raises", "has not converged", "is cut short", None])
+def test_a_failure_of_low_rank_is_not_the_fits(monkeypatch, fault):
+    adapted = []
+
+    def with_nutpie(arguments):
+        adapted.append(is_low_rank := "nuts" in arguments)
+        if is_low_rank and fault == "raises":
+            raise RuntimeError("All initialization points failed")
+        draws = np.random.default_rng(0).normal(size=(2, 1000 - (fault == "is cut short")))
+        draws[0] += 5 * (is_low_rank and fault is not None)
+        return _compat.trace_of({"posterior": xr.Dataset({"R": (("chain", "draw"), draws)})}, {})
+
+    monkeypatch.setattr(hand_over, "_sample_with_nutpie", with_nutpie)
+    with pm.Model():
+        unrecognised()
+        sample(1000, tune=400)
+    assert adapted == ([True, False] if fault in ("raises", "has not converged") else [True])
+
+
+@pytest.mark.parametrize("step", [None, pm.Slice])
+def test_a_misspelt_name_is_found_before_any_run(calls, step):
+    with pm.Model(), pytest.raises(ValueError, match="`var_names` holds 'sqaure'"):
+        pm.Deterministic("square", pm.Normal("x") ** 2)
+        sample(var_names=["sqaure"], step=step and step())
+    assert not calls
+
+
+@pytest.mark.filterwarnings("ignore:Data in y contains")
+@pytest.mark.parametrize("options", [{}, {"nuts_sampler": "pymc"}, {"step": True}])
+def test_a_trace_that_cannot_fit_is_refused_on_every_road(calls, options):
+    y = np.where(np.arange(3000) % 100, 1.0, np.nan)
+    with pm.Model(), pytest.raises(MemoryError, match="'y' takes 99%"):
+        pm.Normal("y", pm.Normal("mu"), observed=y)
+        sample(10**9, **options)
+    assert not calls
+
+
+def fake_nutpie_trace(draws, **statistics):
+    groups = {"posterior": {"square": draws}, "sample_stats": {"logp": -draws} | statistics}
+    datasets = {
+        name: xr.Dataset(
+            {key: (("chain", "draw"), x) for key, x in group.items()},
+            {"chain": range(len(draws)), "draw": range(draws.shape[1])},
+        )
+        for name, group in groups.items()
+    }
+    return _compat.trace_of(datasets, {})
+
+
+@pytest.fixture
+def squared():
+    with pm.Model() as model:
+        pm.Deterministic("square", pm.Normal("x") ** 2)
+    return model
+
+
+def test_deterministics_alone_and_the_tree_depth_are_checked(caplog, squared):
+    draws = np.random.default_rng(0).normal(size=(2, 200)) + np.array([[0], [5]])
+    with caplog.at_level(logging.INFO, "pymc"):
+        check_convergence(fake_nutpie_trace(draws, maxdepth_reached=draws > 3), squared)
+    assert "rhat statistic is larger" in caplog.text
+    assert "Chain 1 reached the maximum tree depth" in caplog.text and "Chain 0" not in caplog.text
+
+
+def test_the_nan_that_pads_an_interrupted_run_of_nutpie_is_cut_off(squared):
+    draws = np.where(np.arange(50) < np.array([[50], [40], [0]]), 1.0, np.nan)
+    posterior = results.finish_nutpie_trace(fake_nutpie_trace(draws), squared, {}).posterior
+    assert posterior["square"].shape == (2, 40) and posterior["square"].notnull().all()

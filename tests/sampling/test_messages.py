@@ -1,6 +1,7 @@
 """Messages name what is at fault, and advise only what the caller can do."""
 
 import logging
+import threading
 
 import numba
 import numpy as np
@@ -12,6 +13,7 @@ from test_sample import plain, sample
 
 from pymc_corrmh import CholRowMetropolis, UniformCorrelation
 from pymc_corrmh.chains import waits
+from pymc_corrmh.chains.chain import Chain
 from pymc_corrmh.plan.normal.block import InformedBlock
 from pymc_corrmh.sampling import hand_over
 
@@ -72,8 +74,32 @@ def test_the_first_kernel_that_is_compiled_is_announced(monkeypatch, caplog):
     assert caplog.text.count("is compiling its kernels") == 1
 
 
+@pytest.mark.parametrize("run", RUNS)
+def test_a_long_wait_for_the_first_draw_is_explained(monkeypatch, caplog, run):
+    move, explained = InformedBlock.move, threading.Event()
+
+    def waiting(block, rng, state, tuning, position):
+        if explained in waiting_for:
+            assert explained.wait(60)
+        return move(block, rng, state, tuning, position)
+
+    def note(record):
+        if "searching for a good start" in record.getMessage():
+            explained.set()
+        return True
+
+    waiting_for, draw = [], Chain.draw
+    monkeypatch.setattr(InformedBlock, "move", waiting)
+    monkeypatch.setattr(Chain, "draw", lambda *a: waiting_for.append(explained) or draw(*a))
+    monkeypatch.setattr(waits, "PATIENCE", 0.0)
+    monkeypatch.setattr(waits.logger, "filters", [note])
+    with plain(), caplog.at_level(logging.INFO, waits.logger.name):
+        RUNS[run]()
+    assert "pymc_corrmh is reading the model" in caplog.text and explained.is_set()
+
+
 def test_a_model_that_is_handed_over_is_not_told_of_kernels(monkeypatch, caplog):
-    def compile_a_kernel(arguments, sampler):
+    def compile_a_kernel(arguments, **options):
         def kernel():
             return 1
 
@@ -91,7 +117,7 @@ def test_a_model_that_is_handed_over_is_not_told_of_kernels(monkeypatch, caplog)
 def test_a_block_that_fails_the_self_check_does_not_run(monkeypatch, caplog):
     density = InformedBlock.log_density
     monkeypatch.setattr(InformedBlock, "log_density", lambda *given: 2 * density(*given))
-    monkeypatch.setattr(hand_over, "sample_whole_model", lambda arguments, sampler: sampler)
+    monkeypatch.setattr(hand_over, "sample_whole_model", lambda arguments, sampler, **_: sampler)
     with plain():
         assert sample() == "nutpie"
     assert "failed a check against the model's logp" in caplog.text

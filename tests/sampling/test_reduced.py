@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 import pytest
 from chains import PYMC_6, walk
 from edges import correlated_rows
+from plans import decision
 
 import pymc_corrmh
 from pymc_corrmh import CholRowMetropolis, UniformCorrelation, _compat, verify
@@ -98,8 +99,8 @@ def test_nutpie_s_draws_meet_the_identities_of_the_model_as_written():
 @pytest.mark.skipif(not PYMC_6, reason="PyMC 5 has no argument `backend`")
 @pytest.mark.parametrize("options", [{"backend": "jax"}, {"nuts_sampler": "numpyro"}])
 def test_jax_gets_the_model_as_written(options):
-    arguments = {"model": one_factor(Y), "draws": 1} | options
-    assert reduced.sample_reduced(lambda given: given, arguments, integrates=True) is arguments
+    with one_factor(Y):
+        assert decision().reductions and not decision(**options).reductions
 
 
 def test_general_moves_use_the_statistics_and_follow_new_data(monkeypatch):

@@ -124,6 +124,8 @@ def test_its_own_loop_returns_what_pymcs_would(make, options):
     assert type(ours) is type(pymcs) and groups_of(ours).keys() == groups_of(pymcs).keys()
     for name, group in groups_of(ours).items():
         theirs = groups_of(pymcs)[name]
+        if name.endswith("sample_stats"):  # Beside Gibbs sweeps, our loop computes no logp.
+            theirs = theirs[[*group]]
         xr.testing.assert_allclose(group, theirs, rtol=1e-6, atol=1e-8)
         assert group.attrs.keys() == theirs.attrs.keys()
         assert group.attrs.get("tuning_steps") == theirs.attrs.get("tuning_steps")
@@ -193,7 +195,7 @@ def test_multilevel_batches_give_the_draws_made_one_by_one(monkeypatch):
         by_row = pm.Normal("z", shape=(4, 3)) @ L.T * sd
         pm.Normal("y", centred[GROUP] + by_row, pm.HalfNormal("noise"), observed=Y)
         monkeypatch.setattr(
-            hand_over, "sample_whole_model", lambda *_: pytest.fail("it went to NUTS")
+            hand_over, "sample_whole_model", lambda *_, **__: pytest.fail("it went to NUTS")
         )
         with monkeypatch.context() as patch:
             at_draw(patch, 20, lambda: pytest.fail("no batches were made"))
@@ -246,7 +248,7 @@ def test_chains_start_apart_unless_they_are_given_a_start(monkeypatch):
     "options",
     [
         {"target_accept": 0.9},
-        {"nuts_sampler": "nutpie"},
+        {"compile_kwargs": {"gradient_backend": "pytensor", "freeze_model": True}},
         {"nuts": {"max_treedepth": 5}, "init": "adapt_diag"},
         {"max_treedepth": 5},
     ],
@@ -389,6 +391,10 @@ def no_matrix():
     pm.Normal("y", pm.Normal("mu"), observed=Y)
 
 
+def just_a_matrix():
+    pm.MvNormal("y", 0, UniformCorrelation("R", n=3), observed=Y)
+
+
 def unrecognised():
     pm.Laplace("y", UniformCorrelation("R", n=3)[0], 1, observed=Y)
 
@@ -420,19 +426,15 @@ def in_units_of_the_errors(collinearity):
         (no_matrix, {}, "nutpie", "no free correlation variable"),
         (unrecognised, {"target_accept": 0.9}, "nutpie", "no fast move applies to R"),
         (unrecognised, {"callback": print}, "pymc", "it enters the Laplace 'y'"),
-        (unrecognised, {"nuts_sampler": "numpyro"}, "numpyro", "no fast move applies to R"),
-        (
-            with_a_label,
-            {"nuts_sampler": "nutpie", "target_accept": 0.9},
-            None,
-            "NUTS cannot take the whole model",
-        ),
+        (unrecognised, {"nuts_sampler": "numpyro"}, "numpyro", "`nuts_sampler` names it"),
+        (just_a_matrix, {"nuts_sampler": "nutpie"}, "nutpie", "`nuts_sampler` names it"),
+        (with_a_label, {"nuts_sampler": "pymc"}, "pymc", "`nuts_sampler` names it"),
+        (with_a_label, {"target_accept": 0.9}, None, "NUTS cannot take the whole model"),
         (with_a_curve, {}, "nutpie", "no fast move takes rate"),
         (with_a_curve, {}, "nutpie", "it enters the MvNormal 'y'"),
         (with_a_wandering_mean, {}, "nutpie", "the regression is small"),
         (lambda: in_units_of_the_errors(0), {}, "nutpie", "the regression is small"),
         (lambda: in_units_of_the_errors(50), {"callback": print}, None, "L, sd; draws of B given"),
-        (lambda: with_a_curve(20), {"target_accept": 0.9}, None, "PyMC's steps for rate"),
     ],
 )
 def test_the_choice_of_sampler(monkeypatch, caplog, define, options, sampler, why):

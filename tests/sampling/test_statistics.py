@@ -1,21 +1,29 @@
 """The statistics that scripts read of NUTS."""
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+from chains import PYMC_6
 from chains import sample as pymc_sample
 from oracles import Y
-from test_sample import GROUP, plain, sample
+from test_sample import GROUP, plain, sample, unrecognised
 
 import pymc_corrmh
-from pymc_corrmh import CholRowMetropolis, UniformCorrelation
-from pymc_corrmh.moves.base import Trajectories
+from pymc_corrmh import CholRowMetropolis, MvProbit, UniformCorrelation
+from pymc_corrmh.chains.statistics import version_number
 from pymc_corrmh.moves.normal import trajectory
-from pymc_corrmh.plan.normal.block import InformedBlock
-from pymc_corrmh.sampling import entry, hand_over
 
 LOOPS = [{}, {"callback": lambda **_: None}]
-OF_NUTS = {"diverging", "energy", "step_size", "n_steps", "tree_depth", "lp", "depth", "logp"}
+OF_NUTS = {
+    "diverging",
+    "energy",
+    "step_size",
+    "n_steps",
+    "tree_depth",
+    "lp",
+    "reached_max_treedepth",
+}
 
 
 def fixed_scales():
@@ -30,7 +38,6 @@ def test_diverging_tells_of_the_trajectories_for_normal_data(monkeypatch, loop):
     with fixed_scales():
         statistics = sample(tune=100, **loop).sample_stats
         assert statistics["diverging"].dtype == bool and not statistics["diverging"].any()
-        assert "energy" not in statistics
         # With a gradient that is far too steep for its step, the energy explodes.
         move = trajectory.move
         monkeypatch.setattr(
@@ -46,51 +53,83 @@ def test_few_rows_raise_no_false_alarm():
         assert not sample(300, tune=300).sample_stats["diverging"].any()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("loop", LOOPS)
-@pytest.mark.parametrize("knows_logp", [True, False])
-def test_a_block_that_replaces_nuts_gives_its_statistics(monkeypatch, loop, knows_logp):
-    with plain() as model:
-        rest = model.compile_logp([model["sd"], model["mu"], model["y"]])
-        move, asked, plan = InformedBlock.move, [], entry.make_plan
+def slopes():
+    chol, _, _ = pm.LKJCholeskyCov("C", n=3, eta=2, sd_dist=pm.Exponential.dist(1.0))
+    pm.Normal("y", (pm.Normal("z", shape=(2, 3)) @ chol.T)[GROUP], observed=Y)
 
-        def hamiltonian(block, rng, state, tuning, position):
-            [outcome] = move(block, rng, state, tuning, position)
-            block.store(position, point := {})
-            given = point["mu"][0] > 0, point["mu"][1], 0.5, 7, 3, 0.9
-            entries = *given, rest(point) + 7.0 if knows_logp else np.nan
-            return [outcome._replace(trajectories=Trajectories(*(np.array([x]) for x in entries)))]
 
-        monkeypatch.setattr(InformedBlock, "move", hamiltonian)
-        monkeypatch.setattr("pymc_corrmh.released.ALWAYS_OURS", set())
-        summed = [model["sd"], model["mu"], model["y"]] if knows_logp else []
-        monkeypatch.setattr(InformedBlock, "summed_terms", summed)
-        monkeypatch.setattr(entry, "make_plan", lambda *a: asked.append(a[3]) or plan(*a))
-        options = {"target_accept": 0.95, "nuts": {"max_treedepth": 4}}
-        idata = sample(8, tune=5, idata_kwargs={"include_transformed": True}, **options, **loop)
-        monkeypatch.setattr(hand_over, "sample_whole_model", lambda arguments, sampler: sampler)
-        assert sample(nuts_sampler="pymc") == "pymc"
-    statistics, mu, logp = idata.sample_stats, idata.posterior["mu"].values, model.compile_logp()
-    assert (asked[0].target_accept, asked[0].max_treedepth) == (0.95, 4)
-    assert set(statistics) >= OF_NUTS
-    assert np.array_equal(statistics["diverging"], mu[..., 0] > 0)
-    assert np.array_equal(statistics["energy"], mu[..., 1])
-    assert (statistics["n_steps"] == 7).all() and (statistics["depth"] == 3).all()
+def normal_rows():
+    y = np.random.default_rng(0).standard_normal((200, 3))
+    pm.MvNormal("y", pm.Normal("mu", shape=3), UniformCorrelation("R", n=3), observed=y)
+
+
+def with_a_prediction():
+    normal_rows()
+    pm.Normal("next", pm.modelcontext(None)["mu"])
+
+
+def table():
+    MvProbit("y", pm.Normal("mu", shape=3), corr=UniformCorrelation("R", n=3), observed=Y > 0)
+
+
+def assert_lp_is_the_logp(idata):
+    model = pm.modelcontext(None)
+    logp, statistics = model.compile_logp(), idata.sample_stats
     for at in np.ndindex(2, 8):
         point = {value.name: idata.posterior[value.name].values[at] for value in model.value_vars}
-        assert statistics["lp"][at] == statistics["logp"][at] == pytest.approx(logp(point))
+        assert statistics["lp"][at] == pytest.approx(logp(point))
+    assert np.isfinite(statistics["energy"]).all() and statistics["diverging"].dtype == bool
 
 
-def test_the_step_leaves_the_statistics_of_nuts_their_shape(monkeypatch):
-    monkeypatch.setattr("pymc_corrmh.released.ALWAYS_OURS", set())
-    with pm.Model() as model:
-        chol, _, _ = pm.LKJCholeskyCov("C", n=3, eta=2, sd_dist=pm.Exponential.dist(1.0))
-        pm.Normal("y", (pm.Normal("z", shape=(2, 3)) @ chol.T)[GROUP], observed=Y)
-        for variables in (None, model.free_RVs):
-            step = CholRowMetropolis(variables)
-            statistics = pymc_sample(3, 3, step=step).sample_stats
-            assert "diverging" in statistics
-            assert all(statistics[name].shape == (2, 3) for name in OF_NUTS & {*statistics})
+TRANSFORMED = {"idata_kwargs": {"include_transformed": True}}
+
+
+@pytest.mark.parametrize("define", [slopes, normal_rows, with_a_prediction, table, unrecognised])
+def test_a_step_that_moves_everything_reports_what_arviz_reads(define):
+    with pm.Model():
+        define()
+        idata = pymc_sample(8, 5, step=CholRowMetropolis(), **TRANSFORMED)
+        assert_lp_is_the_logp(idata)
+    assert set(idata.sample_stats) >= OF_NUTS
+    bfmi = az.bfmi(idata)
+    assert np.isfinite(bfmi["energy"] if PYMC_6 else bfmi).all()
+
+
+@pytest.mark.parametrize("loop", LOOPS)
+@pytest.mark.parametrize("define", [slopes, with_a_prediction])
+def test_sample_gives_the_statistics_of_nuts_under_both_names(define, loop):
+    with pm.Model():
+        define()
+        assert_lp_is_the_logp(idata := sample(8, tune=5, **TRANSFORMED, **loop))
+    assert set(idata.sample_stats) >= OF_NUTS | {"depth", "logp", "mean_tree_accept"}
+
+
+def test_beside_nuts_its_statistics_keep_their_shape():
+    with pm.Model():
+        slopes()
+        pm.Laplace("other", pm.math.sin(pm.Normal("phase")), 1, observed=0.5)
+        statistics = pymc_sample(3, 3, step=CholRowMetropolis()).sample_stats
+    assert all(statistics[name].shape == (2, 3) for name in OF_NUTS)
+
+
+@pytest.mark.parametrize("by_step", [True, False])
+def test_the_options_of_nuts_steer_the_trajectories(by_step):
+    def statistics(**options):
+        if by_step:
+            return pymc_sample(50, 150, step=CholRowMetropolis(**options)).sample_stats
+        return sample(50, tune=150, **options).sample_stats
+
+    with pm.Model():
+        slopes()
+        usual, careful = statistics(), statistics(target_accept=0.995, max_treedepth=2)
+    assert careful["step_size"].max() < usual["step_size"].min()
+    assert careful["tree_depth"].max() == 2 and careful["reached_max_treedepth"].any()
+    assert not usual["reached_max_treedepth"].any()
+
+
+@pytest.mark.parametrize(("version", "number"), [("0.3.0rc1", 300), ("1.2.dev3+g1", 10200)])
+def test_any_version_has_a_number(version, number):
+    assert version_number(version) == number
 
 
 def test_each_trace_records_the_version():

@@ -2,6 +2,7 @@
 
 import ctypes
 import logging
+import multiprocessing
 import os
 import platform
 import re
@@ -10,6 +11,7 @@ import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import wraps
 from types import SimpleNamespace
 
 import arviz as az
@@ -79,11 +81,18 @@ def test_the_installed_blas_is_limited_until_the_last_call_ends():
         assert limits() == before
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_nothing_forks_on_apple_silicon_unless_asked(monkeypatch):
     monkeypatch.setattr(platform, "system", lambda: "Darwin")
     monkeypatch.setattr(platform, "processor", lambda: "arm")
-    assert not _compat.may_fork({})
-    assert not hasattr(os, "fork") or _compat.may_fork({"mp_ctx": "fork"})
+    monkeypatch.setattr(_compat, "pymc_context", lambda _: multiprocessing.get_context("fork"))
+    assert _compat.process_context({}).get_start_method() == "spawn"
+    assert _compat.process_context({"mp_ctx": "fork"}).get_start_method() == "fork"
+    calls = []
+    monkeypatch.setattr(pm, "sample", wraps(pm.sample)(lambda **given: calls.append(given)))
+    with plain():
+        sample(cores=2, return_inferencedata=False)
+    assert calls[0]["mp_ctx"].get_start_method() == "spawn" and calls[0]["cores"] == 1
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -122,14 +131,14 @@ def test_ctrl_c_that_a_callback_drops_ends_the_self_check(monkeypatch, caplog, c
 
 def test_two_threads_leave_the_settings_as_they_were(monkeypatch):
     """The first call to come is the first to go, each in the midst of changing a flag."""
-    came, went, plan = {name: threading.Event() for name in "ab"}, threading.Event(), entry._plan
+    came, went, plan = {name: threading.Event() for name in "ab"}, threading.Event(), entry.decide
 
-    def overlapping(model, *given, **options):
+    def overlapping(start, arguments):
         with pytensor.config.change_flags(optdb__max_use_ratio=77), warnings.catch_warnings():
             warnings.filterwarnings("error", "only for a moment")
-            came[name := names[model]].set()
+            came[name := names[arguments["model"]]].set()
             assert (came["b"] if name == "a" else went).wait(300)
-            return plan(model, *given, **options)
+            return plan(start, arguments)
 
     def settings():
         level = logging.getLogger("pymc").level
@@ -137,7 +146,7 @@ def test_two_threads_leave_the_settings_as_they_were(monkeypatch):
 
     names = {plain(): name for name in "ab"}
     alone, before = sample(model=plain()).posterior["R"], settings()
-    monkeypatch.setattr(entry, "_plan", overlapping)
+    monkeypatch.setattr(entry, "decide", overlapping)
     with ThreadPoolExecutor(2) as pool:
         first, second = names
         calls = [pool.submit(sample, model=first, quiet=True)]

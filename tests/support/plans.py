@@ -6,6 +6,7 @@ from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.plan.block import Options
 from pymc_corrmh.plan.check import SelfCheck
 from pymc_corrmh.plan.planner import make_plan
+from pymc_corrmh.sampling.choice import decide
 
 
 def proved_plan():
@@ -18,6 +19,12 @@ def proved_plan():
         assert check.base_points, "no valid point to compare at"
         assert check.doubt(plan.blocks) is None, plan.account
     return plan
+
+
+def decision(**arguments):
+    """What `sample` would do with the model in context."""
+    model = pm.modelcontext(None)
+    return decide(model.initial_point(), {"model": model, "draws": 1} | arguments)
 
 
 def kinds(plan):
