@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from pymc_corrmh.distributions import UniformCorrelation, UniformCorrelationCholesky
     from pymc_corrmh.distributions.copula import GaussianCopula
     from pymc_corrmh.distributions.probit import MvOrderedProbit, MvProbit
+    from pymc_corrmh.formulas.effects import correlate_effects
     from pymc_corrmh.generators import sample_correlation
     from pymc_corrmh.generators.acceptance import acceptance_rates
     from pymc_corrmh.imputation import impute
@@ -27,6 +28,7 @@ __all__ = [
     "UniformCorrelationCholesky",
     "acceptance_rates",
     "compare_to_lkj",
+    "correlate_effects",
     "correlations",
     "impute",
     "plot_acceptance",
@@ -47,6 +49,7 @@ _MODULES = {
     "UniformCorrelationCholesky": "distributions",
     "acceptance_rates": "generators.acceptance",
     "compare_to_lkj": "diagnostics",
+    "correlate_effects": "formulas.effects",
     "correlations": "diagnostics",
     "impute": "imputation",
     "plot_acceptance": "plots",

@@ -20,6 +20,7 @@ from pymc_corrmh.chains.ahead import Ahead, Draw, draw_exactly, one_by_one
 from pymc_corrmh.chains.chain import Chain, warm_up
 from pymc_corrmh.chains.log_density import LogDensity
 from pymc_corrmh.checks.arguments import one_of, positive_numbers, probability, whole_number
+from pymc_corrmh.formulas.models import pymc_model
 from pymc_corrmh.model.covariance.hints import matrix_and_factor_confused
 from pymc_corrmh.model.data import DataSnapshot
 from pymc_corrmh.model.graph.start import fixed_start
@@ -74,7 +75,8 @@ class CholRowMetropolis(_compat.ChainStep):
     max_treedepth : int, default 10
         Those trajectories have fewer than `2 ** max_treedepth` steps.
     **kwargs
-        `model`, `rng`, `initial_point` and `compile_kwargs`, as for PyMC's step methods.
+        `model`, `rng`, `initial_point` and `compile_kwargs`, as for PyMC's step methods. `model`
+        may also be a `bambi.Model`, whose `fit` then takes the step.
 
     Examples
     --------
@@ -90,7 +92,8 @@ class CholRowMetropolis(_compat.ChainStep):
 
     def __new__(cls, vars: Any = None, *args: Any, **kwargs: Any) -> "CholRowMetropolis":
         # Always one step, and our own errors for `vars`, whatever PyMC would make of them.
-        return super().__new__(cls, [vars], **kwargs | {"blocked": True})
+        given = {"blocked": True, "model": pymc_model(kwargs.get("model"))}
+        return super().__new__(cls, [vars], **kwargs | given)
 
     def __init__(
         self,
@@ -116,7 +119,7 @@ class CholRowMetropolis(_compat.ChainStep):
             target_accept = probability("target_accept", target_accept)
         if max_treedepth is not None:
             max_treedepth = whole_number("max_treedepth", max_treedepth)
-        model = pm.modelcontext(kwargs.get("model"))
+        model = pm.modelcontext(pymc_model(kwargs.get("model")))
         options = Options(proposal, sigmas, sweeps, vars is not None, target_accept, max_treedepth)
         allowed = list(model.free_RVs) if vars is None else _free_variables(model.root, vars)
         self._remember(model, allowed, options, bool(adapt), kwargs.get("compile_kwargs") or {})

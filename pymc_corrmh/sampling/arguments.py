@@ -10,6 +10,7 @@ from pymc.step_methods import STEP_METHODS
 
 from pymc_corrmh import _compat
 from pymc_corrmh.checks.arguments import one_of, probability, whole_number
+from pymc_corrmh.formulas.models import is_bambi
 
 NUTS_SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
 # What steers NUTS alone, and so has no effect where none runs.
@@ -52,6 +53,10 @@ def checked(draws: Any, given: dict[str, Any]) -> dict[str, Any]:
 def with_defaults(draws: Any, given: dict[str, Any]) -> dict[str, Any]:
     """The arguments that are not None, with those that set the trace's size checked and settled."""
     arguments = {name: value for name, value in given.items() if value is not None}
+    if is_bambi(arguments.get("model")):
+        raise TypeError(
+            "`model` is Bambi's. Fit it by model.fit(step=CholRowMetropolis(model=model))."
+        )
     model = pm.modelcontext(arguments.get("model"))
     if "tune" in arguments:
         arguments["tune"] = whole_number("tune", arguments["tune"], 0)

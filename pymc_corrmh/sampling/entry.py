@@ -113,7 +113,7 @@ def _sample(arguments: dict[str, Any]) -> Any:
             warm_up(plan)
         lengths = arguments["tune"], arguments["draws"], results.keeps_tuning(arguments)
         idata = _in_own_loop(Job(plan, recorder, log_density, points, rngs, *lengths), arguments)
-    if pm.NUTS not in steps and arguments.get("return_inferencedata", True):
+    if pm.NUTS not in steps and hasattr(idata, "sample_stats"):
         results.add_nutpie_names(idata)
     return idata
 

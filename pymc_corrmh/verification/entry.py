@@ -7,7 +7,9 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_corrmh.chains.blas_threads import one_thread
-from pymc_corrmh.verification.draws import model_of, read_posterior, unconstrained
+from pymc_corrmh.formulas.models import is_bambi, pymc_model
+from pymc_corrmh.formulas.traces import as_sampled
+from pymc_corrmh.verification.draws import model_of, posterior_of, read_posterior, unconstrained
 from pymc_corrmh.verification.report import Finding, Verification, report_of
 from pymc_corrmh.verification.target import Target
 from pymc_corrmh.verification.uniforms import redrawn
@@ -21,7 +23,7 @@ SHORTEST_CHAIN = 12
 Findings = dict[Variable, Finding]
 
 
-def verify(idata: Any, model: pm.Model | None = None) -> Verification:
+def verify(idata: Any, model: Any = None) -> Verification:
     """Test whether draws come from the model's posterior, by the gradient of its own logp.
 
     It needs no second sampler and no reference, and takes any sampler's trace. Every entry's
@@ -32,7 +34,7 @@ def verify(idata: Any, model: pm.Model | None = None) -> Verification:
     ----------
     idata : trace
         With every free variable in its posterior. Transformed values are not needed.
-    model : pm.Model, optional
+    model : pm.Model or bambi.Model, optional
         The model that was sampled, with the data that it had then. By default, the one in context.
 
     Returns
@@ -47,6 +49,8 @@ def verify(idata: Any, model: pm.Model | None = None) -> Verification:
     >>> with model:
     ...     print(pymc_corrmh.verify(pymc_corrmh.sample()))
     """
+    if is_bambi(model):
+        idata, model = as_sampled(posterior_of(idata), model), pymc_model(model)
     model = model_of(model, "verify")
     if not model.free_RVs:
         raise ValueError("`model` has no free variable. Pass the model that was sampled.")

@@ -51,7 +51,7 @@ def test_states_resume_and_mix(commit, build, call):
         assert effective_size(np.array([draws])).min() > 20
 
 
-@pytest.mark.parametrize("build", [released_cf48986.multilevel, released_cf48986.prediction])
+@pytest.mark.parametrize("build", [released_cf48986.multilevel, released_cf48986.regression])
 def test_a_step_that_now_takes_more_keeps_what_it_had_learned(build):
     states = pickle.loads((FOLDER / "cf48986" / "states.pickle").read_bytes())
     old = states[build.__name__, "default", "tuned"]["state"]

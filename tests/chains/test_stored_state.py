@@ -63,6 +63,7 @@ def test_a_state_of_version_2_resumes_in_its_own_blocks_and_in_new_ones(monkeypa
         monkeypatch.setattr(regression, "MOST_LATENT", 0)  # as the plans of version 2 were made
         old, same = (CholRowMetropolis(model.free_RVs, rng=1) for _ in range(2))
     point = walk(old, model.initial_point(), 20)[0][-1]
+    old.stop_tuning()
     state = replace(old.sampling_state, version=2)
     same.sampling_state = new.sampling_state = state
 

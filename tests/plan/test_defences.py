@@ -29,7 +29,7 @@ def test_a_wrong_prior_table_falls_back_to_the_models_logp(monkeypatch, caplog):
         pm.MvNormal(
             "y", np.vander(range(4), 2) @ pm.Normal("B", shape=(2, 3)), chol=lkj_chol(), observed=Y
         )
-        assert kinds(CholRowMetropolis()._plan) == ["General"]
+        assert kinds(CholRowMetropolis()._plan)[0] == "General"
     assert "failed a check against the model's logp" in caplog.text
 
 

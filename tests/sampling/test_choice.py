@@ -123,7 +123,7 @@ def test_a_probit_table_with_effects_that_are_not_normal_goes_to_nuts():
     choice = choice_for(
         lambda: probit_with(pm.Laplace("z", 0, 1, shape=(6, 2)) * pm.Gamma("s", 2, 2))
     )
-    assert choice.plan is None and "cannot take z" in choice.reason
+    assert choice.plan is None and "no fast move takes z" in choice.reason
 
 
 @pytest.mark.parametrize(("rows", "reduced"), [(200, 1), (40, 0)])

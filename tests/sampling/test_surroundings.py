@@ -12,7 +12,6 @@ import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import wraps
-from types import SimpleNamespace
 
 import arviz as az
 import numpy as np
@@ -205,8 +204,8 @@ def test_one_bad_entry_of_a_large_matrix_is_found(caplog, fault):
     matrices += matrices.mT + np.eye(n)
     assert len(convergence.free_places(matrices)) == 66
     posterior = xr.Dataset({"R": (("chain", "draw", "a", "b"), matrices)})
-    model = SimpleNamespace(free_RVs=[SimpleNamespace(name="R")], deterministics=[])
-    with caplog.at_level(logging.INFO, "pymc"):
+    with pm.Model() as model, caplog.at_level(logging.INFO, "pymc"):
+        pm.Normal("R", shape=(n, n))
         convergence.check_convergence(_compat.trace_of({"posterior": posterior}, {}), model)
     assert ("effective sample size" in caplog.text) == (fault == "slow")
     assert fault == "slow" or ("rhat statistic" in caplog.text) == (fault == "wide")

@@ -4,11 +4,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 
+import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle, term_name
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
+from pymc_corrmh.model.variables.points import disperse, term_logps
 from pymc_corrmh.model.variables.unread import find_unread
+from pymc_corrmh.plan.check import SPREAD
 from pymc_corrmh.plan.constrained.general import RowWalkBlock
 from pymc_corrmh.plan.draft import Draft, Offer
 from pymc_corrmh.plan.general.block import GeneralBlock
@@ -80,8 +83,21 @@ def set_aside_unread(draft: Draft) -> None:
 
     with suppress(Obstacle), failure_as_obstacle():
         unread = find_unread(reader, draft.allowed, draft.matrices, passes_trial)
-        reader.integrate_out(unread.integrable)
-        draft.unread = unread.constraining + unread.integrable
+        if (rvs := unread.constraining + unread.integrable) and _change_nothing_else(draft, rvs):
+            reader.integrate_out(unread.integrable)
+            draft.unread = rvs
+
+
+def _change_nothing_else(draft: Draft, rvs: list[Variable]) -> bool:
+    """The self-check of unread variables: moving them must leave every other term as it was."""
+    reader, rng = draft.reader, np.random.default_rng(0)
+    base = reader.nudged(reader.start)
+    moved = disperse(reader, draft.matrices, rng, base, rvs, SPREAD, lambda point: True)
+    before, after = (
+        [logp for term, logp in term_logps(reader, point).items() if term not in rvs]
+        for point in (base, moved)
+    )
+    return np.array_equal(before, after, equal_nan=True)
 
 
 def forward(draft: Draft) -> Iterator[Offer]:
