@@ -1,5 +1,6 @@
 """Evaluate graphs with NumPy, node by node. Compiling even in Python mode costs far more."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache, partial, reduce
@@ -161,14 +162,19 @@ def _blockwise(node: Apply, operands: list) -> list[np.ndarray]:
         return operands
     batch = np.broadcast_shapes(*(x.shape[:batch_ndim] for x in operands))
     if isinstance(core, SolveTriangular) and core.b_ndim == 1:
-        matrix, vectors = operands
-        if matrix.size == (n := matrix.shape[-1]) ** 2 and matrix.reshape(n, n).diagonal().all():
+        matrices, vectors = operands
+        n, count = matrices.shape[-1], math.prod(matrices.shape[:-2])
+        # One matrix for all rows, or one for each draw's rows.
+        is_shared = count == 1 or count == len(matrices) == len(vectors) <= math.prod(batch[1:])
+        if is_shared and matrices.diagonal(0, -2, -1).all():
             options = {"lower": core.lower, "unit_diagonal": core.unit_diagonal}
-            columns = vectors.reshape(-1, n).T
-            solved = scipy.linalg.solve_triangular(
-                matrix.reshape(n, n), columns, check_finite=False, **options
-            )
-            return [solved.T.reshape(*batch, n)]
+            solved = [
+                scipy.linalg.solve_triangular(matrix, rows.T, check_finite=False, **options).T
+                for matrix, rows in zip(
+                    matrices.reshape(count, n, n), vectors.reshape(count, -1, n), strict=True
+                )
+            ]
+            return [np.reshape(solved[0] if count == 1 else solved, (*batch, n))]
     with suppress(np.linalg.LinAlgError):
         if np.prod(batch) > 1 and (result := _linear_algebra_in_all(core, operands)) is not None:
             return [result.astype(node.outputs[0].dtype, copy=False)]

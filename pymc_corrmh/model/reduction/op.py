@@ -21,9 +21,9 @@ class NormalRows(KernelOp):
     def __init__(self, are_factors: bool) -> None:
         self.are_factors = are_factors
 
-    def make_node(self, matrices: Variable, residuals: Variable, *layout: np.ndarray) -> Apply:
+    def make_node(self, matrices: Variable, residuals: Variable, *layout: Any) -> Apply:
         varying = [pt.cast(x, "float64") for x in (matrices, residuals)]
-        fixed = [pt.constant(x, dtype="int64") for x in layout]
+        fixed = [pt.cast(x, "int64") for x in layout]
         return Apply(self, varying + fixed, [pt.dscalar(), *(x.type() for x in varying)])
 
     @override
