@@ -87,6 +87,8 @@ MATRICES = {
     "idle": lambda free: with_own_scales(False),
     "weibull": scaled(from_factor, lambda: pm.Weibull("sd", 3, 1, shape=N)),
     "batch": batch,
+    # Group effects may have scales alone.
+    "independent": lambda free: scales(),
 }
 
 
@@ -176,14 +178,17 @@ def mixed(data, matrix, mean):
     GaussianCopula("y", margins, chol=matrix(False), observed=y)
 
 
-def predictor(data, matrix, mean, centred=False):
+def predictor(data, matrix, mean, centred=False, zero_sum=False):
     """The matrix is that of the group effects."""
     shape, chol = (data.groups, N), matrix(True)
-    b = (
-        pm.MvNormal("b", 0, chol=chol, shape=shape)
-        if centred
-        else pm.Normal("z", shape=shape) @ chol.T
-    )
+    if zero_sum:
+        b = pm.ZeroSumNormal("z", shape=shape[::-1]).T * chol
+    elif chol.ndim == 1:
+        b = pm.Normal("b", 0, chol, shape=shape) if centred else pm.Normal("z", shape=shape) * chol
+    elif centred:
+        b = pm.MvNormal("b", 0, chol=chol, shape=shape)
+    else:
+        b = pm.Normal("z", shape=shape) @ chol.T
     return pt.as_tensor(mean(data, 1))[..., 0] + (data.X * b[data.group]).sum(axis=1)
 
 
@@ -201,6 +206,16 @@ def amounts(data, *parts):
     pm.Gamma("y", 4.0, 4.0 / pt.exp(predictor(data, *parts)), observed=np.exp(data.response))
 
 
+def contrasts(data, *parts):
+    noise = pm.LogNormal("noise", -0.5, 0.3)
+    pm.Normal("y", predictor(data, *parts, zero_sum=True), noise, observed=data.response)
+
+
+def extremes(data, *parts):
+    """Effects with a zero sum, under a family that has no kernel."""
+    pm.Gumbel("y", predictor(data, *parts, zero_sum=True), 0.6, observed=data.response)
+
+
 def nothing(data, matrix, mean):
     matrix(False)
 
@@ -209,7 +224,7 @@ DATA = {
     observe.__name__: observe
     for observe in (
         *(normal, student, missing, unseen, nugget, tapered, binary, ordinal, mixed),
-        *(slopes, counts, amounts, nothing),
+        *(slopes, counts, amounts, contrasts, extremes, nothing),
     )
 }
 WITH_EFFECTS, TABLES = ("slopes", "counts", "amounts"), ("binary", "ordinal")
@@ -284,6 +299,11 @@ SMALL = [
     Case("matrix", "nothing", "zero", "few", "none"),
 ]
 SINGLE = [
+    Case("independent", "slopes", "vector", "many", "none"),
+    Case("independent", "counts", "regression", "few", "sample"),
+    Case("independent", "amounts", "vector", "few", "vars"),
+    Case("independent", "contrasts", "vector", "many", "sample"),
+    Case("independent", "extremes", "vector", "many", "none"),
     Case("unit", "normal", "zero", "many", "sample"),
     Case("unit", "student", "laplace", "few", "vars"),
     Case("weibull", "normal", "logistic", "many", "sample"),
