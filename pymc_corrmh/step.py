@@ -89,6 +89,8 @@ class CholRowMetropolis(_compat.ChainStep):
     name = "chol_row_metropolis"
     _state_class = CholRowMetropolisState
     _in_sample = False
+    _lengths: tuple[int | None, int | None] = None, None
+    """The draws in tuning and after it, where `sample` knows them and PyMC 5 does not tell."""
 
     def __new__(cls, vars: Any = None, *args: Any, **kwargs: Any) -> "CholRowMetropolis":
         # Always one step, and our own errors for `vars`, whatever PyMC would make of them.
@@ -135,12 +137,12 @@ class CholRowMetropolis(_compat.ChainStep):
 
     @classmethod
     def _for_plan(
-        cls, plan: Plan, model: pm.Model, options: Options, nuts_runs: bool
+        cls, plan: Plan, model: pm.Model, options: Options, nuts_runs: bool, lengths: Any
     ) -> "CholRowMetropolis":
         """The step that takes all that `plan` moves, for `pymc_corrmh.sample`."""
         step = cls.__new__(cls, model=model)
         step._remember(model, list(model.free_RVs), options, True, plan.reader.compile_kwargs)
-        step._in_sample = True
+        step._in_sample, step._lengths = True, lengths
         step._take(plan, model, None, nuts_runs)
         return step
 
@@ -224,6 +226,7 @@ class CholRowMetropolis(_compat.ChainStep):
         blas_threads.limit_in_forked_chain()
         if self._whole_has_grown or self._data.has_changed(in_place_too=True):
             self._plan_again(self._whole, None, check=True)
+        tune, draws = self._lengths if draws is None else (tune, draws)
         self.rng, self.tune, self._draws = rng, True, draws
         self._made, self._faults, self._ahead = 0, set[str](), Ahead()
         self._left = {True: tune or 0, False: draws or 0}
@@ -238,7 +241,8 @@ class CholRowMetropolis(_compat.ChainStep):
             if not self._data.has_changed(in_place_too=False):
                 return
             if not self._options.reduces_rows and self._plan.follows_data:
-                self._data, self._ahead = DataSnapshot(whole), Ahead()
+                self._follow(self._plan, whole)
+                self._ahead = Ahead()
                 return
             # Data that change within a chain may do so at every draw.
             self._options = self._options._replace(reduces_rows=False)

@@ -65,7 +65,7 @@ class Chain:
     ) -> None:
         self.plan, self._adapt, self._has_begun = plan, adapt, False
         self._turn, self._is_lone = turn or nullcontext(), plan.has_lone_block
-        self._loads_once = turn is not None and self._is_lone
+        self._loads_once, self._draws_on = turn is not None and self._is_lone, False
         self.states = [block.new_state() for block in plan.blocks]
         self.waits_left = [MOST_WAITS if block.latent else 0 for block in plan.blocks]
         self.tallies = {v.name: stalls.new_tally(v.count, v.n) for v in plan.matrices}
@@ -98,7 +98,8 @@ class Chain:
 
     def _draw(self, rng: np.random.Generator, tuning: bool, point: Point, most: int) -> ChainDraws:
         first, *others = self.plan.blocks
-        position, most = None, self._batch_size(most)
+        position, wanted, most = None, most, self._batch_size(most)
+        self._draws_on = self._is_lone and wanted > 1
         if most > 1:
             position = self._position(first, point, self._turn)
             most = most if first.draws_in_batches(self.states[0], position) else 1
@@ -112,6 +113,7 @@ class Chain:
         for follower in others:
             draws.values.update(follower.follow(rng, point, draws.values, _count(draws.values)))
         point.update(last_of(draws.values))
+        self._draws_on = _count(draws.values) < wanted
         self._keep(first, position, point)
         return self._summarised(
             draws.values, [draws, *(BlockDraws({}, []) for _ in others)], tuning
@@ -151,7 +153,7 @@ class Chain:
     def _keep(self, block: Block, position: Any, point: Point) -> None:
         if self._loads_once and block is self.plan.blocks[0]:
             self._kept[block] = _Kept(position, {})
-        elif block.keeps_position:
+        elif block.keeps_position or (self._draws_on and block is self.plan.blocks[0]):
             self._kept[block] = _Kept(position, as_bytes(point))
 
     def _summarised(self, values: Point, by_block: list[BlockDraws], tuning: bool) -> ChainDraws:

@@ -23,6 +23,8 @@ class LogDensity:
 
     def __init__(self, plan: Plan, reduces_rows: bool = True) -> None:
         self._reader, self._is_whole = (reader := plan.reader), plan.is_whole
+        if plan.is_whole:
+            plan.blocks[0].start_summing()
         self._summed = plan.blocks[0].summed_terms if plan.is_whole else ()
         rest = {term: x for term, x in reader.all_logps.items() if term not in self._summed}
         for reduction in reductions(reader, [*rest], integrates=False) if reduces_rows else ():

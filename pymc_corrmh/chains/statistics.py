@@ -70,8 +70,9 @@ def collect(plan: Plan, by_block: Sequence[BlockDraws], count: int) -> Statistic
             diverging |= outcome.report.diverging
         if draws.trajectories is not None:
             diverging |= draws.trajectories.diverging
-            given = draws.trajectories._asdict() | {"lp": draws.trajectories.logp}
-            found |= {name: given[name] for name in OF_NUTS}
+            found |= draws.trajectories._asdict()
+        if draws.logp is not None:
+            found["lp"] = draws.logp
     accepted = accepted / rows if rows else found.get("acceptance_rate", np.ones(count))
     version = np.full(count, VERSION)
     return found | {"row_acceptance": accepted, "diverging": diverging, "corrmh_version": version}

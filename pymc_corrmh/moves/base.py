@@ -32,8 +32,6 @@ class Trajectories(NamedTuple):
     """The doublings of the no-U-turn rule, or those that would give as long a trajectory."""
     reached_max_treedepth: np.ndarray
     acceptance_rate: np.ndarray
-    logp: np.ndarray
-    """The sum of the block's `summed_terms`, up to a constant."""
 
 
 def step_change(accepted: Rate, wanted: Rate | float, updates: int) -> Rate:

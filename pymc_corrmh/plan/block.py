@@ -44,6 +44,8 @@ class BlockDraws(NamedTuple):
     outcomes: list[Outcome]
     """One for each of the block's matrices."""
     trajectories: Trajectories | None = None
+    logp: np.ndarray | None = None
+    """The sum of the block's `summed_terms` at each draw, up to a constant."""
 
 
 class Caveats(NamedTuple):
@@ -90,7 +92,7 @@ class Block(ABC):
     latent: Sequence[str] = ()
     """The value variables that others move, and whose spread sets its covariance."""
     summed_terms: Sequence[Variable] = ()
-    """The terms of the model's logp whose sum its trajectories report."""
+    """The terms of the model's logp whose sum it reports with each draw."""
     reports_logp = False
     """Whether `sample` computes `lp` for its draws. That would cost more than a Gibbs sweep."""
     keeps_constraints = False
@@ -146,6 +148,9 @@ class Block(ABC):
     def follow(self, rng: np.random.Generator, point: Point, stacks: Point, count: int) -> Point:
         """Its variables for each of the `count` draws in `stacks`. `point` has all else."""
         raise NotImplementedError
+
+    def start_summing(self) -> None:  # noqa: B027
+        """Learn that `lp` is wanted, and add to `summed_terms` any that it can sum cheaply."""
 
     def produce_only(self, names: Collection[str]) -> None:  # noqa: B027
         """Learn that it runs alone, and that nothing reads its value variables but these."""

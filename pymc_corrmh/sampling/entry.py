@@ -95,7 +95,8 @@ def _sample(arguments: dict[str, Any]) -> Any:
         require_room(points[0], arguments, "pymc")
         why = f"`{needed}`" if needed else "the rest" if plan.left_out else "a random Deterministic"
         logger.info("pymc_corrmh.sample: %s; in PyMC's loop, which %s needs.", reason, why)
-        step = CholRowMetropolis._for_plan(plan, model, options, pm.NUTS in steps)
+        lengths = arguments.get("tune"), arguments["draws"]
+        step = CholRowMetropolis._for_plan(plan, model, options, pm.NUTS in steps, lengths)
         initvals = [starts.as_initvals(plan, point) for point in points]
         run = partial(hand_over.sample_in_pymc_loop, step=step, initvals=initvals)
         idata = sample_reduced(run, arguments, reductions)
@@ -111,8 +112,8 @@ def _sample(arguments: dict[str, Any]) -> Any:
             recorder = recording.Recorder(model, graphs, points[0], plan.reader.compile_kwargs)
             log_density = LogDensity(plan) if reports_logp else None
             warm_up(plan)
-        lengths = arguments["tune"], arguments["draws"], results.keeps_tuning(arguments)
-        idata = _in_own_loop(Job(plan, recorder, log_density, points, rngs, *lengths), arguments)
+        kept = arguments["tune"], arguments["draws"], results.keeps_tuning(arguments)
+        idata = _in_own_loop(Job(plan, recorder, log_density, points, rngs, *kept), arguments)
     if pm.NUTS not in steps and hasattr(idata, "sample_stats"):
         results.add_nutpie_names(idata)
     return idata

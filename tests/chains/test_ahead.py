@@ -28,6 +28,7 @@ def in_mid_batch(define):
     with pm.Model() as model:
         define(pm.Data("data", Y))
         step = CholRowMetropolis(model.free_RVs, rng=1)
+    step.setup_chain(1, 150, 1000)
     point = walk(step, model.initial_point(), 150)[0][-1]
     step.stop_tuning()
     return model, step, walk(step, point, 20)[0][-1]

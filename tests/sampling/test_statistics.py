@@ -68,6 +68,19 @@ def with_a_prediction():
     pm.Normal("next", pm.modelcontext(None)["mu"])
 
 
+def heavy_tails():
+    y = np.random.default_rng(0).standard_t(5, (200, 3))
+    chol, _, _ = pm.LKJCholeskyCov("C", n=3, eta=2, sd_dist=pm.Exponential.dist(1.0))
+    pm.MvStudentT(
+        "y", nu=pm.Gamma("nu", 2, 0.1), mu=pm.Normal("mu", shape=3), chol=chol, observed=y
+    )
+
+
+def regression():
+    x, y = np.random.default_rng(0).standard_normal((2, 200, 3))
+    pm.MvNormal("y", x @ pm.Normal("B", shape=(3, 3)), UniformCorrelation("R", n=3), observed=y)
+
+
 def table():
     MvProbit("y", pm.Normal("mu", shape=3), corr=UniformCorrelation("R", n=3), observed=Y > 0)
 
@@ -84,11 +97,13 @@ def assert_lp_is_the_logp(idata):
 TRANSFORMED = {"idata_kwargs": {"include_transformed": True}}
 
 
-@pytest.mark.parametrize("define", [slopes, normal_rows, with_a_prediction, table, unrecognised])
+@pytest.mark.parametrize(
+    "define", [slopes, normal_rows, heavy_tails, regression, with_a_prediction, table, unrecognised]
+)
 def test_a_step_that_moves_everything_reports_what_arviz_reads(define):
     with pm.Model():
         define()
-        idata = pymc_sample(8, 5, step=CholRowMetropolis(), **TRANSFORMED)
+        idata = pymc_sample(8, 100, step=CholRowMetropolis(), **TRANSFORMED)
         assert_lp_is_the_logp(idata)
     assert set(idata.sample_stats) >= OF_NUTS
     bfmi = az.bfmi(idata)

@@ -160,8 +160,8 @@ class MultilevelBlock(Block):
     ) -> BlockDraws:
         cost = self._cost * self._settings.most_sweeps * 2.0 * state.duration / state.step
         draws = position.walker.draw(rng, state, tuning, min(most, math.ceil(BATCH_COST / cost)))
-        values = self._model_values(draws.places, position)
-        return BlockDraws(values, self._outcomes(draws), self._trajectories(draws))
+        values, logp = self._model_values(draws.places, position), draws.places.values[:, 0]
+        return BlockDraws(values, self._outcomes(draws), self._trajectories(draws), logp)
 
     def _trajectories(self, draws: WalkerDraws) -> Trajectories:
         statistics = draws.statistics
@@ -173,7 +173,6 @@ class MultilevelBlock(Block):
             tree_depth=statistics.depth.astype(int),
             reached_max_treedepth=statistics.depth >= self._settings.max_depth,
             acceptance_rate=statistics.acceptance / statistics.trajectories,
-            logp=draws.places.values[:, 0],
         )
 
     def _outcomes(self, draws: WalkerDraws) -> list[Outcome]:

@@ -30,6 +30,7 @@ from pymc_corrmh.moves.normal.sampler import (
     InformedState,
     Problem,
 )
+from pymc_corrmh.moves.normal.steady import Series
 from pymc_corrmh.moves.normal.strata import Stratum
 from pymc_corrmh.moves.normal.surrogate import Correction, Vectors
 from pymc_corrmh.moves.normal.tails import ShiftedNu, Tails
@@ -252,15 +253,24 @@ class InformedBlock(StepwiseBlock):
         position: NormalPosition,
         most: int,
     ) -> BlockDraws:
-        if most == 1:
-            return super().advance(rng, state, tuning, position, most)
         problem, variable = position.problem, self.variable
+        if most == 1:
+            draws = super().advance(rng, state, tuning, position, most)
+            logp = np.array([problem.log_likelihood()]) if self.summed_terms else None
+            return draws._replace(logp=logp)
         series = self._sampler.sample_many(rng, state, tuning, problem, most)
         count = len(series.factors)
         own = series.scales if self.reading.own_scales else position.own_scales
         values = {variable.value.name: variable.encode(series.factors, own, (count,))}
         self._write(values, position, [series.scales, series.means, series.tails[:, None]])
-        return BlockDraws(values, [Outcome(Report(series.accepted, series.sigma), series.factors)])
+        outcome = Outcome(Report(series.accepted, series.sigma), series.factors)
+        logp = _log_likelihoods(problem, series) if self.summed_terms else None
+        return BlockDraws(values, [outcome], logp=logp)
+
+    @override
+    def start_summing(self) -> None:
+        if self.reading.exact and self.variable.region is None:
+            self.summed_terms = [term.rv for term in self.reading.terms]
 
     @override
     def log_density(self, position: NormalPosition) -> float:
@@ -271,6 +281,17 @@ class InformedBlock(StepwiseBlock):
         pairs = [pair for v in tabulated for pair in zip(v.table, v.values, strict=True)]
         pairs += [(tails.nu.table, tails.nu.value) for tails in problem.tails]
         return total + sum(total_log_prior(table, values) for table, values in pairs)
+
+
+def _log_likelihoods(problem: Problem, series: Series) -> np.ndarray:
+    """The likelihood at each draw of a steady problem, which ends at the last one as it was."""
+    [stratum], found = problem.strata, []
+    for factor, scales, mean, _, _, nu in zip(*series, strict=True):
+        for tails in problem.tails:
+            tails.nu.value[0] = nu
+            tails.share()
+        found.append(stratum.log_likelihood(factor[None], scales[None], mean[None]))
+    return np.array(found)
 
 
 def _in_rows(

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit
 from typing_extensions import override
 
 from pymc_corrmh.model.graph.obstacles import Obstacle
@@ -57,6 +57,7 @@ class ProbitBlock(Block):
         self._stores_uniforms = True
         """If not, the uniforms that it hands over are no draws, and nothing may read them."""
         tables = reader.terms_reading(probit.uniforms)
+        self._terms = [*tables, probit.uniforms]
         self._coefficients = FreeCoefficients(reader, probit.linear, self.rvs, tables)
         self._packing, self._size = self._coefficients.packing, self._coefficients.size
         units = np.vstack([np.zeros(self._size), np.eye(self._size)])
@@ -148,10 +149,21 @@ class ProbitBlock(Block):
         values = {name: self.variable.encode(draws.factors, None, (count,))}
         self._packing.write(values, draws.parameters[:, np.argsort(self._order)], position.codecs)
         values[self._uniforms.name] = np.broadcast_to(0.0, (count, *self._sampler.levels.T.shape))
+        at, logp = position.position, None
         if self._stores_uniforms:
-            shares = transposed(self._shares(position.position)).clip(MARGIN, 1 - MARGIN)
-            values[self._uniforms.name] = logit(shares)[None]
-        return BlockDraws(values, [Outcome(report, draws.factors)])
+            shares = self._shares(at).clip(MARGIN, 1 - MARGIN)
+            below, above = np.log(shares), np.log1p(-shares)
+            values[self._uniforms.name] = transposed(below - above)[None]
+            if self.summed_terms:
+                cells = ghk.from_uniforms(
+                    at.mean, at.edges, at.factor, self._sampler.levels, shares
+                )
+                logp = np.array([cells[1].sum() + below.sum() + above.sum()])
+        return BlockDraws(values, [Outcome(report, draws.factors)], logp=logp)
+
+    @override
+    def start_summing(self) -> None:
+        self.summed_terms = self._terms
 
     def _shares(self, at: ProbitArrays) -> np.ndarray:
         noise = solve_lower(at.factor, at.residuals)
