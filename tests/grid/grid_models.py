@@ -1,5 +1,7 @@
 """The models of the grid: a kind of matrix, of data and of mean, with few rows or many.
 
+With a `change`, the model is first fitted to other data, which `pm.set_data` then replaces.
+
 A new feature adds an entry to one of the three tables. If the entry joins `CROSSED`, it meets every
 other choice there, within the limits of `is_valid`. Otherwise it needs cases in `SINGLE`.
 """
@@ -23,18 +25,48 @@ from pymc_corrmh import (
 
 N, ETA = 3, 1.7
 ROWS = {"few": 12, "many": 360}
-CALLS = ["sample", "vars", "none"]
+# The step is given `vars` only in single cases, since it then makes the same plan.
+CALLS = ["sample", "none"]
 
 
 class Data:
     """Correlations of 0.6, which the known and the bounded entries contradict."""
 
-    def __init__(self, rows):
-        self.group, self.groups = np.arange(rows) // 6, rows // 6
+    def __init__(self, rows, is_held=False):
+        self.group, self.groups, self.is_held = np.arange(rows) // 6, rows // 6, is_held
         self.X = np.column_stack([np.ones(rows), correlated_rows(rows, N - 1, 0.0, seed=1)])
         self.y = correlated_rows(rows, N) + 0.3 * self.X[:, 1:2]
         effects = 0.6 * correlated_rows(self.groups, N, seed=2)[self.group]
         self.response = (self.X * effects).sum(axis=1) + 0.5 * self.y[:, 0]
+
+    def before(self, change):
+        """Become the data that a first fit sees."""
+        if change == "values":
+            self.y, self.response = self.y * [1, -1, 1], -self.response
+        if change == "shape":
+            for name in ("group", "X", "y", "response"):
+                setattr(self, name, getattr(self, name)[::2])
+        if change == "kinds":  # No cell is censored.
+            self.y = np.column_stack([self.y[:, 0], abs(np.tanh(self.y[:, 1])), self.y[:, 2]])
+        return self
+
+    def held(self, name, array):
+        """The array as the model is to hold it."""
+        if not self.is_held:
+            return array
+        model = pm.modelcontext(None)
+        return model[name] if name in model.named_vars else pm.Data(name, array * 1)
+
+    def observed(self, array):
+        return self.held("observed", array)
+
+    @property
+    def design(self):
+        return self.held("X", self.X)
+
+    @property
+    def index(self):
+        return self.held("group", self.group)
 
 
 def scales():
@@ -100,7 +132,7 @@ def with_a_prediction(data, n):
 
 def with_group_effects(data, n):
     chol, _, _ = pm.LKJCholeskyCov("between", n=n, eta=2, sd_dist=pm.LogNormal.dist(-1, 0.3))
-    return pm.Normal("mu", shape=n) + (pm.Normal("u", shape=(data.groups, n)) @ chol.T)[data.group]
+    return pm.Normal("mu", shape=n) + (pm.Normal("u", shape=(data.groups, n)) @ chol.T)[data.index]
 
 
 # Each gives the mean of `n` columns.
@@ -108,10 +140,12 @@ MEANS = {
     "zero": lambda data, n: np.zeros(n),
     "vector": lambda data, n: pm.Normal("mu", 0.5, 1, shape=n),
     "logistic": lambda data, n: pm.Logistic("mu", 0.5, 0.5, shape=n),
-    "regression": lambda data, n: data.X @ pm.Normal("B", shape=(N, n)),
-    "shrunk": lambda data, n: data.X @ pm.Normal("B", 0, pm.LogNormal("t", -1, 0.4), shape=(N, n)),
-    "laplace": lambda data, n: data.X @ pm.Laplace("B", 0, 0.5, shape=(N, n)),
-    "skewed": lambda data, n: data.X @ pm.Gumbel("B", 0, 0.5, shape=(N, n)),
+    "regression": lambda data, n: data.design @ pm.Normal("B", shape=(N, n)),
+    "shrunk": lambda data, n: (
+        data.design @ pm.Normal("B", 0, pm.LogNormal("t", -1, 0.4), shape=(N, n))
+    ),
+    "laplace": lambda data, n: data.design @ pm.Laplace("B", 0, 0.5, shape=(N, n)),
+    "skewed": lambda data, n: data.design @ pm.Gumbel("B", 0, 0.5, shape=(N, n)),
     "predicted": with_a_prediction,
     "groups": with_group_effects,
 }
@@ -122,13 +156,15 @@ def by_row(chol, data):
 
 
 def normal(data, matrix, mean):
-    pm.MvNormal("y", mean(data, N), chol=by_row(matrix(True), data), observed=data.y)
+    pm.MvNormal("y", mean(data, N), chol=by_row(matrix(True), data), observed=data.observed(data.y))
 
 
 def student(data, matrix, mean):
     y = data.y / np.sqrt(np.random.default_rng(3).gamma(3, 1 / 3, (len(data.y), 1)))
     nu = pm.Gamma("nu", 6, 1)
-    pm.MvStudentT("y", nu=nu, mu=mean(data, N), chol=by_row(matrix(True), data), observed=y)
+    pm.MvStudentT(
+        "y", nu=nu, mu=mean(data, N), chol=by_row(matrix(True), data), observed=data.observed(y)
+    )
 
 
 def missing(data, matrix, mean):
@@ -146,23 +182,27 @@ def unseen(data, matrix, mean):
 
 def nugget(data, matrix, mean):
     chol = matrix(True)
-    pm.MvNormal("y", mean(data, N), chol @ chol.T + 0.01 * np.eye(N), observed=data.y)
+    pm.MvNormal(
+        "y", mean(data, N), chol @ chol.T + 0.01 * np.eye(N), observed=data.observed(data.y)
+    )
 
 
 def tapered(data, matrix, mean):
     """No fast move reads this covariance."""
     chol = matrix(False)
-    pm.MvNormal("y", mean(data, N), chol @ chol.T * (0.8 + 0.2 * np.eye(N)), observed=data.y)
+    pm.MvNormal(
+        "y", mean(data, N), chol @ chol.T * (0.8 + 0.2 * np.eye(N)), observed=data.observed(data.y)
+    )
 
 
 def binary(data, matrix, mean):
-    MvProbit("y", mean(data, N), chol=matrix(False), observed=data.y > 0.2)
+    MvProbit("y", mean(data, N), chol=matrix(False), observed=data.observed(data.y > 0.2))
 
 
 def ordinal(data, matrix, mean):
     cuts = pm.Normal("cuts", [-0.5, 0.5], 0.3, transform=pm.distributions.transforms.ordered)
     levels = np.where(data.y > 2, np.nan, np.digitize(data.y, [-0.5, 0.5]))
-    MvOrderedProbit("y", mean(data, N), cuts, chol=matrix(False), observed=levels)
+    MvOrderedProbit("y", mean(data, N), cuts, chol=matrix(False), observed=data.observed(levels))
 
 
 def mixed(data, matrix, mean):
@@ -174,8 +214,9 @@ def mixed(data, matrix, mean):
         pm.Poisson.dist(pt.exp(mu[..., 2])),
     ]
     a, b, c = data.y.T
-    y = np.column_stack([np.where(b > 1, np.nan, np.exp(a)), b.clip(0), np.exp(0.7 * c).round()])
-    GaussianCopula("y", margins, chol=matrix(False), observed=y)
+    a = np.where((b > 1) & (not data.is_held), np.nan, a)  # pm.Data takes no NaN.
+    y = np.column_stack([np.exp(a), b.clip(0), np.exp(0.7 * c).round()])
+    GaussianCopula("y", margins, chol=matrix(False), observed=data.observed(y))
 
 
 def predictor(data, matrix, mean, centred=False, zero_sum=False):
@@ -189,31 +230,44 @@ def predictor(data, matrix, mean, centred=False, zero_sum=False):
         b = pm.MvNormal("b", 0, chol=chol, shape=shape)
     else:
         b = pm.Normal("z", shape=shape) @ chol.T
-    return pt.as_tensor(mean(data, 1))[..., 0] + (data.X * b[data.group]).sum(axis=1)
+    return pt.as_tensor(mean(data, 1))[..., 0] + (data.design * b[data.index]).sum(axis=1)
 
 
 def slopes(data, *parts):
     noise = pm.LogNormal("noise", -0.5, 0.3)
-    pm.Normal("y", predictor(data, *parts, centred=True), noise, observed=data.response)
+    pm.Normal(
+        "y", predictor(data, *parts, centred=True), noise, observed=data.observed(data.response)
+    )
 
 
 def counts(data, *parts):
-    pm.Poisson("y", pt.exp(predictor(data, *parts)), observed=np.exp(data.response).round())
+    pm.Poisson(
+        "y", pt.exp(predictor(data, *parts)), observed=data.observed(np.exp(data.response).round())
+    )
 
 
 def amounts(data, *parts):
     """This family has no kernel, so the model's own gradient serves."""
-    pm.Gamma("y", 4.0, 4.0 / pt.exp(predictor(data, *parts)), observed=np.exp(data.response))
+    pm.Gamma(
+        "y",
+        4.0,
+        4.0 / pt.exp(predictor(data, *parts)),
+        observed=data.observed(np.exp(data.response)),
+    )
 
 
 def contrasts(data, *parts):
     noise = pm.LogNormal("noise", -0.5, 0.3)
-    pm.Normal("y", predictor(data, *parts, zero_sum=True), noise, observed=data.response)
+    pm.Normal(
+        "y", predictor(data, *parts, zero_sum=True), noise, observed=data.observed(data.response)
+    )
 
 
 def extremes(data, *parts):
     """Effects with a zero sum, under a family that has no kernel."""
-    pm.Gumbel("y", predictor(data, *parts, zero_sum=True), 0.6, observed=data.response)
+    pm.Gumbel(
+        "y", predictor(data, *parts, zero_sum=True), 0.6, observed=data.observed(data.response)
+    )
 
 
 def nothing(data, matrix, mean):
@@ -238,13 +292,15 @@ class Case(NamedTuple):
     mean: str
     rows: str
     call: str
+    change: str = ""
 
     def __str__(self):
-        return "-".join(self)
+        return "-".join(filter(None, self))
 
-    def model(self):
+    def model(self, is_first=False):
+        data = Data(ROWS[self.rows], bool(self.change)).before(self.change if is_first else "")
         with pm.Model() as model:
-            DATA[self.data](Data(ROWS[self.rows]), MATRICES[self.matrix], MEANS[self.mean])
+            DATA[self.data](data, MATRICES[self.matrix], MEANS[self.mean])
         return model
 
 
@@ -254,22 +310,17 @@ CROSSED = Case(
     mean=["zero", "vector", "regression", "shrunk", "groups"],
     rows=[*ROWS],
     call=CALLS,
+    change=[""],
 )
 
 
 def is_valid(case):
     """Whether the call gives the model to a move of ours. Group effects are not given twice."""
     if case.data in TABLES:
-        return case.matrix != "cholcov" and (case.mean != "groups" or case.call == "none")
+        return case.matrix != "cholcov"
     if case.matrix in CONSTRAINED and (case.data, case.rows, case.call) == SMALL_GAPS:
         return False
     return case.data not in WITH_EFFECTS or case.mean != "groups"
-
-
-def runs_nuts(case):
-    """Whether PyMC's NUTS runs beside the step, which costs as much as ten other cases."""
-    is_claimed = case.data in ("normal", *TABLES) and case.mean in ("zero", "vector")
-    return case.call == "none" and not is_claimed
 
 
 def covering(chosen):
@@ -279,7 +330,7 @@ def covering(chosen):
     left = set().union(*map(pairs.get, cases)).difference(*map(pairs.get, chosen))
     chosen = list(chosen)
     while left:
-        chosen.append(max(cases, key=lambda x: len(left & pairs[x]) / (1 + runs_nuts(x))))
+        chosen.append(max(cases, key=lambda x: len(left & pairs[x])))
         left -= pairs[chosen[-1]]
     return chosen
 
@@ -328,6 +379,24 @@ SWITCHING = [
     for matrix, data in product(CROSSED.matrix, ["normal", "student"])
 ]
 CASES = covering([*dict.fromkeys(SMALL + SINGLE + SWITCHING)])
+# Every block meets new data. A change of shape keeps the shapes of the free variables.
+CASES += [
+    Case("factor", "normal", "vector", "many", "none", "values"),
+    Case("cholcov", "student", "regression", "many", "none", "shape"),
+    Case("known", "normal", "vector", "many", "none", "values"),
+    Case("idle", "normal", "predicted", "many", "none", "shape"),
+    Case("factor", "nugget", "zero", "many", "none", "values"),
+    Case("factor", "tapered", "zero", "many", "none", "shape"),
+    Case("known", "tapered", "zero", "many", "none", "values"),
+    Case("matrix", "normal", "shrunk", "many", "vars", "values"),
+    Case("factor", "binary", "regression", "many", "none", "values"),
+    Case("cholcov", "slopes", "vector", "many", "none", "shape"),
+    Case("independent", "counts", "vector", "many", "none", "values"),
+    Case("factor", "amounts", "zero", "many", "sample", "values"),
+    Case("factor", "amounts", "zero", "many", "none", "shape"),
+    Case("factor", "mixed", "vector", "many", "none", "values"),
+    Case("factor", "mixed", "vector", "many", "none", "kinds"),
+]
 # Each of these reaches a kernel that no other case does.
 CASES += [
     Case("matrix", "nothing", "zero", "few", "perturb"),

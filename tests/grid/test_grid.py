@@ -19,18 +19,22 @@ pytestmark = [pytest.mark.compiled, pytest.mark.filterwarnings("ignore:Data in y
 DRAWS = 2000
 
 
-def fit(case, draws):
+def step_for(case):
+    proposal = "perturb" if case.call == "perturb" else "auto"
+    named = pm.modelcontext(None).free_RVs if case.call == "vars" else None
+    return None if case.call == "sample" else CholRowMetropolis(named, proposal=proposal)
+
+
+def fit(case, draws, step):
     model = pm.modelcontext(None)
     # A table's uniforms would be more than all the rest, and `verify` can do without them.
     names = [rv.name for rv in model.free_RVs if rv.name != "y_uniforms"]
     options = {"chains": 1, "var_names": names}
-    if case.call == "sample":
+    if step is None:
         quiet = {"progressbar": False, "compute_convergence_checks": False}
         # A small regression would go to NUTS, which is not on trial.
         with mock.patch("pymc_corrmh.plan.regression.cost.RegressionCost.favours_nuts", False):
             return pymc_corrmh.sample(draws, random_seed=1, **quiet, **options)
-    proposal = "perturb" if case.call == "perturb" else "auto"
-    step = CholRowMetropolis(model.free_RVs if case.call == "vars" else None, proposal=proposal)
     if len(step.vars) < len(model.value_vars):
         options["nuts"] = {"max_treedepth": 4}  # It is the step that is on trial.
     return sample(draws, tune=min(step.default_tune_steps, 500), step=step, **options)
@@ -40,9 +44,14 @@ def verified(case):
     """The report on a fit, and what that reached. A slow chain is run again, for longer."""
     draws = DRAWS
     for _ in range(2):
-        with case.model():
+        new_data = {x.name: x.get_value() for x in case.model().data_vars} if case.change else {}
+        with case.model(is_first=True):
+            step = step_for(case)
+            if new_data:
+                fit(case, 10, step)
+                pm.set_data(new_data)
             with reach.recording() as reached:
-                idata = fit(case, draws)
+                idata = fit(case, draws, step)
             report = verify(idata)
         if report.verdict == "failed" or (ess := report.table["ess"].min()) >= ESS_TO_PASS:
             break
@@ -86,6 +95,11 @@ def reached_by(cases, checked):
 
 def test_the_small_part_reaches_every_block(checked):
     assert reach.every_block() - reached_by(SMALL, checked) == set()
+
+
+@pytest.mark.slow
+def test_every_block_meets_new_data(checked):
+    assert reach.every_block() - reached_by([x for x in CASES if x.change], checked) == set()
 
 
 @pytest.mark.slow
