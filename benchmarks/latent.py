@@ -30,7 +30,8 @@ def build(case, by_hand=False):
 def fits(case, adaptations=None, seeds=(1, 2, 3), **lengths):
     """For us and for nutpie, the fits: each with its name, its model and the whole call's seconds.
 
-    The low-rank adaptation is slow with a variable for each cell, so by default only bodies has it.
+    The low-rank adaptation is slow with a variable for each cell, so by default only the cases
+    with no open cell have it.
     """
 
     def timed(name, model, seed, **options):
@@ -40,7 +41,7 @@ def fits(case, adaptations=None, seeds=(1, 2, 3), **lengths):
 
     model, peer = build(case), build(case, by_hand=True)
     ours = [timed("", model, seed, sample=pymc_corrmh.sample) for seed in seeds]
-    adaptations = adaptations or ["low_rank" if case == "bodies" else "diag"]
+    adaptations = adaptations or ["low_rank" if case in ("bodies", "returns") else "diag"]
     return ours, [timed(x, peer, 1, nuts={"adaptation": x}) for x in adaptations]
 
 

@@ -155,6 +155,7 @@ MARGINS = {
     "weibull": (lambda t: pm.Weibull.dist(t, t), stats.weibull_min(2, 0, 2), [1e-12, 1, 90]),
     "exponential": (lambda t: pm.Exponential.dist(t), stats.expon(0, 0.5), [1e-20, 1, 600]),
     "logistic": (lambda t: pm.Logistic.dist(0, t), stats.logistic(0, 2), [-1000, 1, 3000]),
+    "laplace": (lambda t: pm.Laplace.dist(t, t), stats.laplace(2, 2), [-900, 1, 2.1, 900]),
     "gumbel": (lambda t: pm.Gumbel.dist(0, t), stats.gumbel_r(0, 2), [-14, 1, 2000]),
     "half normal": (lambda t: pm.HalfNormal.dist(t), stats.halfnorm(0, 2), [1e-4, 1, 100]),
     "truncated normal": (

@@ -69,6 +69,12 @@ def _student(y: Variable, nu: Variable, mu: Variable, sigma: Variable) -> Variab
     return _beta(nu / 2, nu / 2, 2 * pt.arcsinh((y - mu) / (sigma * pt.sqrt(nu))))
 
 
+def _laplace(y: Variable, mu: Variable, b: Variable) -> Variable:
+    sign = pt.switch(y > mu, 1.0, -1.0)
+    distance = sign * (y - mu) / b
+    return sign * (distance + pt.log(2 - pt.exp(-distance)))
+
+
 _gamma, _beta, _failures = GammaLogOdds().of, BetaLogOdds().of, NegativeBinomialLogOdds().of
 
 # Of a value and the parameters of PyMC's op. Its logcdf loses the upper tail of most of these, and
@@ -82,6 +88,7 @@ FORMULAS: dict[type, Callable[..., Variable]] = {
     pm.Gamma.rv_type: lambda y, shape, scale: _gamma(shape, log(y) - pt.log(scale)),
     pm.Gumbel.rv_type: lambda y, mu, beta: -HazardLogOdds().of((mu - y) / beta),
     pm.InverseGamma.rv_type: lambda y, shape, scale: -_gamma(shape, pt.log(scale) - log(y)),
+    pm.Laplace.rv_type: _laplace,
     pm.Logistic.rv_type: lambda y, mu, s: (y - mu) / s,
     pm.NegativeBinomial.rv_type: lambda y, n, p: _failures(n, logit(p), y),
     pm.Poisson.rv_type: lambda y, mu: -_gamma(y + 1, log(mu)),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.distribution import SymbolicRandomVariable, support_point
 from pytensor.graph.basic import Constant, Variable, equal_computations
 from pytensor.graph.traversal import walk
 from pytensor.scalar.basic import Sub
@@ -109,11 +109,6 @@ def _plain(rv: Variable) -> Plain:
         law.logp(pt.dvector() + law.zeros())
     except NotImplementedError:
         raise Unfit("has no logp. Give its pm.CustomDist one.") from None
-    except AttributeError as error:  # As for the `dist` of a CustomDist that returns a mixture.
-        raise Unfit(
-            f"has a logp that PyMC fails to derive ({error}). Give a mixture or a hurdle as it "
-            "is, outside any pm.CustomDist."
-        ) from None
     is_improper = isinstance(op, pm.Flat.rv_type | pm.HalfFlat.rv_type)
     if is_improper or (law.is_summed() and not law.is_discrete):
         raise Unfit(
@@ -121,6 +116,12 @@ def _plain(rv: Variable) -> Plain:
             "write it as a pm.CustomDist with `logp` and `logcdf`. One of counts needs only "
             '`logp`, and dtype="int64".'
         )
+    try:
+        support_point(node.default_output())
+    except AttributeError:  # PyMC fails so if the `dist` of a CustomDist returns a mixture.
+        raise Unfit(
+            "has no support point. Give a mixture or a hurdle as it is, outside any pm.CustomDist."
+        ) from None
     return law
 
 
