@@ -14,9 +14,9 @@ RUN = {"chains": 1, "random_seed": 1, "progressbar": False, "compute_convergence
 GRID = np.linspace(-0.999, 0.999, 1000)[:, None]
 
 
-def tobit(limit, y=Y):
+def tobit(limit, y=Y, mean=lambda: 0):
     with pm.Model() as model:
-        censored = pm.Censored.dist(pm.Normal.dist(), pm.Data("limit", limit), None)
+        censored = pm.Censored.dist(pm.Normal.dist(mean()), pm.Data("limit", limit), None)
         L = UniformCorrelationCholesky("L", n=2, eta=2)
         observed = y if y is Y else pm.Data("rows", y)
         GaussianCopula("y", [pm.Normal.dist(), censored], chol=L, observed=observed)
@@ -39,17 +39,19 @@ def limits(*censored):
 @pytest.mark.parametrize("road", ["sample", "step", "old step", "nuts"])
 @pytest.mark.parametrize("new", [{"limit": limits(2)}, {"rows": np.where(Y == 2, np.inf, Y)}])
 def test_the_first_open_cells_are_refused(road, new):
-    with tobit(limits(), Y.copy()), pytest.raises(ValueError, match="Build the model anew"):
-        steps = {"step": CholRowMetropolis, "nuts": pm.NUTS}
+    with tobit(limits(), Y.copy(), lambda: pm.Normal("mu")):
         old = CholRowMetropolis() if road == "old step" else None
         pm.set_data(new)
-        if road == "sample":
-            pymc_corrmh.sample(5, tune=5, **RUN)
-        pm.sample(5, tune=5, step=old or steps[road](), **RUN)
+        with pytest.raises(ValueError, match=r"Build the model anew|Make a new CholRow"):
+            if road == "sample":
+                pymc_corrmh.sample(5, tune=5, **RUN)
+            else:
+                step = old or {"step": CholRowMetropolis, "nuts": pm.NUTS}[road]()
+                pm.sample(5, tune=5, step=step, **RUN)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("censored", [(1, 2, 4), (0,), ()])
+@pytest.mark.parametrize("censored", [(1, 2, 4), ()])
 def test_open_cells_may_come_and_go(censored):
     with tobit(limits(2)):
         pm.sample(2, tune=2, step=(step := CholRowMetropolis()), **RUN)

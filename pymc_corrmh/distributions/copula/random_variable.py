@@ -21,7 +21,7 @@ from pymc_corrmh.distributions.copula.laws import Law
 from pymc_corrmh.distributions.dimension import current_value
 from pymc_corrmh.distributions.probit.columns import Columns, column_coords
 from pymc_corrmh.distributions.probit.observed import Observed, read_observed
-from pymc_corrmh.distributions.probit.ops import no_uniforms
+from pymc_corrmh.distributions.probit.ops import Gradient, no_uniforms
 from pymc_corrmh.distributions.probit.parameters import read_factor
 from pymc_corrmh.distributions.probit.separation import check_proper
 from pymc_corrmh.distributions.probit.table import (
@@ -51,6 +51,10 @@ def _joined(parts: Sequence[Variable]) -> Variable:
 def _cells(laws: Sequence[Law], table: Variable) -> Cells:
     parts = [law.cells(y) for law, y in _columns(laws, table)]
     return Cells(*map(_joined, zip(*parts, strict=True)))
+
+
+def _open_count(laws: Sequence[Law], table: Variable) -> Variable:
+    return sum(law.is_open(y).sum() for law, y in _columns(laws, table))
 
 
 def _values(laws: Sequence[Law], own: Sequence, latent: Variable, is_far: bool = False) -> Variable:
@@ -93,13 +97,21 @@ class CopulaRV(TableRV):
 
     @override
     def cells(self, own: Sequence, table: TensorVariable) -> Cells:
+        return _cells(self.laws(own), table)
+
+    @override
+    def checked_uniforms(self, own: Sequence, table: Variable, uniforms: Variable) -> Variable:
+        """A `.dist()` first meets its values here, and so do those of pm.set_data."""
         laws, data = self.laws(own), current_value(table)
-        # A `.dist()` first meets its values here, and so do those of pm.set_data.
+        if data is not None and data.shape[-1] == 1:
+            data = data.repeat(len(laws), axis=-1)
         for j, law in enumerate(laws):
             label = self.columns.labels[j] if self.columns.labels else j
             y = data[..., j] if laws[1:] and data is not None else data
             check_custom(law, y, f"column {label!r}" if laws[1:] else "every column")
-        return _cells(laws, table)
+        has_none = data is not None and uniforms.type.shape == (Gradient.DEFINED, 0)
+        is_lost = has_none and current_value(_open_count(laws, pt.constant(data)))
+        return no_uniforms(Gradient.LOST) if is_lost else uniforms
 
     @override
     def values(self, own: Sequence, latent: TensorVariable, is_far: bool = False) -> TensorVariable:
@@ -179,8 +191,8 @@ class GaussianCopula(pm.Distribution):
 
         own = [x for law in laws for x in law.parameters()]
         follow_rows(kwargs, value, _rows(laws, own), rows_at_start)
-        count = sum(law.is_open(y).sum() for law, y in _columns(laws, value))
-        uniforms = no_uniforms(has_gradient=True)
+        count = _open_count(laws, value)
+        uniforms = no_uniforms(Gradient.DEFINED)
         if now := int(np.asarray(current_value(count))):
             # Limits of censoring may be pm.Data too.
             may_change = any(isinstance(x, SharedVariable) for x in graph_inputs([count]))
@@ -199,7 +211,7 @@ class GaussianCopula(pm.Distribution):
             chol = read_factor(chol, corr, kwargs.pop("columns", Columns()))
             n = chol.type.shape[-1]
             laws = checks.read_margins(margins, None if n is None else range(n))
-            uniforms = no_uniforms(has_gradient=all(law.is_continuous for law in laws))
+            uniforms = no_uniforms(Gradient(all(law.is_continuous for law in laws)))
             if kwargs.get("shape") is None and kwargs.get("size") is None:
                 kwargs["size"] = _stated_rows(margins, laws)
         own = [x for law in laws for x in law.parameters()]

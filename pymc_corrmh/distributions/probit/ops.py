@@ -1,6 +1,7 @@
 """The log density of each row, and its gradient, as ops: their size is the same for any table."""
 
 from collections.abc import Callable, Sequence
+from enum import IntEnum
 from importlib import import_module
 from typing import Any
 
@@ -15,7 +16,6 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.scan.op import Scan
 from typing_extensions import override
 
-from pymc_corrmh.distributions.dimension import current_value
 from pymc_corrmh.numerics.probit.density import row_gradients, row_logp
 from pymc_corrmh.transforms.kernel_op import BEFORE_KERNELS, EVERY_MODE, KernelOp, register
 
@@ -27,9 +27,15 @@ _NOT_FITTED = CheckAndRaise(
 )
 
 
-def no_uniforms(has_gradient: bool = False) -> Variable:
+class Gradient(IntEnum):
+    """Whether rows without uniforms have one. It travels as the length of their empty matrix."""
+
+    UNDEFINED, DEFINED, LOST = range(3)
+
+
+def no_uniforms(gradient: Gradient = Gradient.UNDEFINED) -> Variable:
     """For rows whose open cells are to be integrated out, or that have none and so a gradient."""
-    return pt.constant(np.zeros((int(has_gradient), 0)))
+    return pt.constant(np.zeros((gradient, 0)))
 
 
 class RowLogp(KernelOp):
@@ -56,11 +62,11 @@ class RowLogp(KernelOp):
         return [[True], [True], [True], [False], [True]]
 
     def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[Variable]:
-        if inputs[-1].type.shape == (0, 0):
+        if inputs[-1].type.shape == (Gradient.UNDEFINED, 0):
             found = [
                 grad_undefined(self, i, inputs[i], "it has no `observed`") for i in (0, 1, 2, 4)
             ]
-        elif inputs[-1].type.shape == (1, 0) and np.any(current_value(inputs[3]) == 1):
+        elif inputs[-1].type.shape == (Gradient.LOST, 0):
             # Raised now: a sampler takes an error in a compiled gradient for a rejection.
             raise ValueError(
                 "A GaussianCopula has censored or missing cells, but had none when it was built, "

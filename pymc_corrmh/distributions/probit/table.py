@@ -11,6 +11,7 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.scalar.basic import Cast
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV, UniformRV
 from pytensor.tensor.random.utils import normalize_size_param
@@ -69,6 +70,10 @@ class TableRV(SymbolicRandomVariable):
         """New rows as `cells` takes them, checked against these values of the parameters."""
         raise NotImplementedError
 
+    def checked_uniforms(self, own: Sequence, table: Variable, uniforms: Variable) -> Variable:
+        """The uniforms for a logp of `table`, which may not be the one that was checked before."""
+        return uniforms
+
     def conditions(self, own: Sequence) -> dict[str, Variable]:
         """What the parameters must meet."""
         return {}
@@ -105,6 +110,9 @@ def _logp(op: TableRV, values: Sequence, *inputs: Variable, **kwargs: Any) -> Te
             "probit or copula table: it optimises the table's uniforms, which must be averaged "
             "over. Use pymc_corrmh.sample() with the default `init`, and take the posterior mean."
         )
+    if isinstance(getattr(value.owner and value.owner.op, "scalar_op", None), Cast):
+        [value] = value.owner.inputs  # PyMC has cut off any fractions in new data.
+    uniforms = op.checked_uniforms(own, value, uniforms)
     if value.type.shape[-1] is None or value.type.shape[-1] == 1:
         value = value + pt.zeros(chol.shape[-1:], value.dtype)
     cells = op.cells(own, value)
