@@ -2,9 +2,9 @@
 
 python benchmarks/independent.py [CASE ...]
 
-The ratio is that of the least bulk ESS per second over all free variables, with nutpie at the better
-of its two adaptations. Every fit is held to `verify`. "Reading" is the CPU time that the choice of
-sampler takes. A model that goes to nutpie is compared with nutpie's default adaptation.
+The ratio is that of the least bulk ESS per second over all free variables, with nutpie at the
+better of its adaptations. Every fit is held to `verify`. "Reading" is the CPU time that the choice
+of sampler takes. A model that goes to nutpie is compared with nutpie's default adaptation.
 """
 
 import sys

@@ -80,6 +80,14 @@ def test_spellings(name, kind, law):
     assert (kinds(plan), groupings(plan)) == ([kind], shapes)
 
 
+def test_a_curve_for_each_group():
+    with pm.Model():
+        height, rate = (pm.Normal(name, 1, sd(name=f"sd_{name}"), shape=6)[G] for name in "ab")
+        pm.Normal("y", height * pt.exp(-rate * X[:, 0]), observed=Y)
+        plan = proved_plan()
+    assert (kinds(plan), groupings(plan)) == (["Gradient"], [(2, 6)])
+
+
 def test_a_likelihood_that_is_one_potential():
     with pm.Model():
         pm.Potential("y", -pt.sum((Y - by_row(z(6, 2) * sd(2))) ** 2))
@@ -126,7 +134,7 @@ DECLINED = {
         lambda: groups() + pt.linalg.cholesky(pm.gp.cov.Matern32(6, sd())(X)) @ z(20),
         SHARED_ROWS,
     ),
-    "horseshoe": (lambda: sd(20) * z(20), "'z' have nearly a scale each"),
+    "horseshoe": (lambda: z(20) * sd() * sd(20, name="local"), "'z' have nearly a scale each"),
     "lasso": (
         lambda: groups() + X @ pm.Laplace("b", 0, sd(), shape=6),
         "'b' has a prior with free parameters",

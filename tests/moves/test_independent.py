@@ -11,6 +11,8 @@ from plans import kinds
 from scipy import stats
 
 from pymc_corrmh import CholRowMetropolis
+from pymc_corrmh.moves.multilevel.probes import ProbeFitter
+from pymc_corrmh.plan.multilevel import block as multilevel
 
 pytestmark = pytest.mark.compiled
 
@@ -88,3 +90,37 @@ def test_gradient_logp_and_resuming(road):
     first, second = (walk(x, point, 70)[0][-1] for x in (step, other))
     np.testing.assert_equal(first, second)
     assert_lp_is_right(step._plan)
+
+
+def test_a_state_of_other_groupings_is_learned_anew():
+    """Earlier releases kept apart the effects that share their groups."""
+    with pm.Model() as model:
+        mixed_forms("Family")
+        step = CholRowMetropolis(rng=1)
+    point = walk(step, model.initial_point(), 30)[0][-1]
+    state = step.sampling_state
+    [memory] = state.memories
+    whole, memory["curvature"] = memory["curvature"].size, memory["curvature"][:11]
+    del memory["sums"]
+    step.sampling_state = state
+    assert not np.array_equal(walk(step, point, 5)[0][-1]["sd_log__"], point["sd_log__"])
+    assert step.sampling_state.memories[0]["curvature"].size == whole
+
+
+@pytest.mark.slow
+def test_a_dear_search_for_the_mode_is_thrifty_and_finds_it(monkeypatch):
+    rng, group, summaries = np.random.default_rng(0), np.arange(600) % 30, []
+    design, truth = rng.normal(size=(600, 40)), rng.normal(size=40)
+    y = rng.logistic(design @ truth + rng.normal(size=30)[group], 0.2)
+    monkeypatch.setattr(multilevel, "SEARCH_COST", 0)
+    with pm.Model() as model:
+        effects = pm.HalfNormal("sd") * pm.Normal("z", shape=30)[group]
+        mean = design @ pm.Normal("beta", shape=40) + effects
+        pm.Logistic("y", mean, pm.HalfNormal("noise"), observed=y)
+        monkeypatch.setattr(multilevel, "SEARCH_GRADIENTS", 2400)
+        step = CholRowMetropolis(rng=1)
+    summarise = ProbeFitter.summarise
+    monkeypatch.setattr(ProbeFitter, "summarise", lambda *x: summaries.append(1) or summarise(*x))
+    point, _ = step.step(model.initial_point())
+    assert len(summaries) <= 6
+    np.testing.assert_allclose(point["beta"], truth, atol=0.1)

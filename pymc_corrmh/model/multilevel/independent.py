@@ -28,7 +28,7 @@ def hindrance(reader: ModelReader, search: TiedVariables) -> str | None:
     for rv in search.tied:
         size = reader.size(rv)
         if scales := search.scales.get(rv):
-            if _count(reader, scales) > min(size - 1, max(FEW_COLUMNS, size // 3)):
+            if _count(reader, search, scales) > min(size - 1, max(FEW_COLUMNS, size // 3)):
                 return f"the entries of {rv.name!r} have nearly a scale each"
         elif rv not in search.scales and _is_shrunk(reader, rv):
             return f"{rv.name!r} has a prior with free parameters, but holds no normal effects"
@@ -44,10 +44,11 @@ def hindrance(reader: ModelReader, search: TiedVariables) -> str | None:
     return None
 
 
-def _count(reader: ModelReader, scales: list[Variable]) -> int:
-    """About how many free numbers the scales hold."""
+def _count(reader: ModelReader, search: TiedVariables, scales: list[Variable]) -> int:
+    """About how many free numbers the scales hold, other than group effects."""
     distinct = max(len(np.unique(x)) for x in reader.near_start(scales))
-    return min(distinct, sum(map(reader.size, reader.free_variables_in(scales))))
+    rvs = [rv for rv in reader.free_variables_in(scales) if not search.scales.get(rv)]
+    return min(distinct, sum(map(reader.size, rvs)))
 
 
 def _is_shrunk(reader: ModelReader, rv: Variable) -> bool:

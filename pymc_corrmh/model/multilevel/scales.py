@@ -19,10 +19,18 @@ def multipliers(reader: ModelReader, rv: Variable) -> list[Variable]:
     for x in between(reader, rv):
         if isinstance(operation(x), Mul | TrueDiv | Dot | Einsum):
             read = {y: reader.free_variables_in([y]) for y in x.owner.inputs}
-            if any(read[y] == [rv] and not is_positive(reader, y) for y in read):
+            if any(_is_multiple(reader, y, read[y], rv) for y in read):
                 scales = (y for y in read if read[y] and rv not in read[y])
                 found += [y for y in scales if _is_scale(reader, y, read[y])]
     return found
+
+
+def _is_multiple(reader: ModelReader, x: Variable, read: list[Variable], rv: Variable) -> bool:
+    """Whether `x`, which reads these free variables, may be `rv` times some scales."""
+    has_only_scales = rv in read and all(
+        other is rv or is_positive(reader, other) for other in read
+    )
+    return has_only_scales and not is_positive(reader, x)
 
 
 def _is_scale(reader: ModelReader, x: Variable, read: list[Variable]) -> bool:

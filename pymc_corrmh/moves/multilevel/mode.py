@@ -3,8 +3,12 @@
 Newton's method finds the posterior's place and shape in a few steps, whatever the data's units.
 Probes do not show how the curvature changes with every coordinate, which would bias that mode. So
 with them the objective is averaged over one pair ±v, as in variational inference.
+
+A Hessian and a fit by probes each cost a gradient for every coordinate. Where few of those can be
+afforded, most steps are those of BFGS (Nocedal and Wright 2006, section 6.1) instead.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +30,10 @@ DIFFERENCE = 1e-4
 FIRST_SPREAD = 0.125
 # A Hessian that costs more than this many gradients serves several steps.
 FEW_GRADIENTS = 40
+# The search is thrifty if it cannot afford this many full steps. It then takes this share of its
+# effort, or a few rounds: each has one Hessian, one fit, and some cheap steps.
+FULL_STEPS, THRIFTY_SHARE = 30, 1 / 3
+STEPS_IN_A_ROUND, FEWEST_ROUNDS = 6, 5
 # Wide effects may put groups on plateaus of a nonlinear curve, where the search stalls with a
 # `misfit` above this. It then starts again, with the logs of all scales lower by these amounts.
 POOR_FIT, SHRINKAGES = 3.0, (0.0, 2.0, 1.0)
@@ -43,9 +51,17 @@ class Roles(NamedTuple):
 
 
 def find_mode(
-    rng: np.random.Generator, density: Density, fitter: Fitter, roles: Roles
+    rng: np.random.Generator, density: Density, fitter: Fitter, roles: Roles, effort: float
 ) -> np.ndarray | None:
-    """Whiten `density` about a mode near its place. Return the position there, if it is finite."""
+    """Whiten `density` about a mode near its place. Return the position there, if it is finite.
+
+    The search stops within about `effort` gradients, unless a few rounds take more. With an
+    `effort` of 0 it only runs each kernel.
+    """
+    a_round = density.size + fitter.probes
+    is_thrifty, left = 2 * a_round * FULL_STEPS > effort, effort
+    if is_thrifty and effort:
+        left = max(THRIFTY_SHARE * effort, FEWEST_ROUNDS * a_round)
     start, first = density.place.coordinates.copy(), density.target.quadratics
     noise = rng.standard_normal(len(density.place.z)) if fitter.probes else None
     ends = []
@@ -53,10 +69,12 @@ def find_mode(
         density.place.coordinates[:] = start
         density.place.coordinates[len(start) - len(roles.linear) :] -= shrinkage * roles.logarithmic
         density.whiten_by(first)
-        search = _Search(density, fitter, roles)
-        search.climb(rng, noise)
+        search = _Search(density, fitter, roles, left)
+        # Far out in a tail, the numbers may overflow. The search then ends where it stands.
+        with suppress(np.linalg.LinAlgError):
+            (search.climb_thriftily if is_thrifty else search.climb)(rng, noise)
         ends.append((search.evaluate(), search.position, density.target))
-        if not fitter.probes or search.misfit() < POOR_FIT:
+        if not fitter.probes or (left := search.left) <= 0 or search.misfit() < POOR_FIT:
             break
     value, position, density.target = max(ends, key=lambda end: end[0])
     if value == -np.inf:
@@ -68,8 +86,10 @@ def find_mode(
 class _Search:
     """The metric is centred on the best coordinates so far, so x is zero between steps."""
 
-    def __init__(self, density: Density, fitter: Fitter, roles: Roles) -> None:
+    def __init__(self, density: Density, fitter: Fitter, roles: Roles, left: float) -> None:
         self.density, self.fitter, size = density, fitter, density.size
+        self.left = left
+        """The gradients that it may still take."""
         rows, table, start = (
             density.target.rows,
             density.target.priors.table,
@@ -93,22 +113,53 @@ class _Search:
 
     def climb(self, rng: np.random.Generator, noise: np.ndarray | None) -> None:
         """Move the coordinates and the effects in turn. `noise` is the v to average over."""
-        is_cheap = self.density.size * (1 + self.fitter.probes) <= FEW_GRADIENTS
+        is_cheap = self.density.size * (1 + bool(self.fitter.probes)) <= FEW_GRADIENTS
         values: list[float] = []
         for taken in range(MOST_STEPS):
-            spread = 1.0 if noise is None else min(FIRST_SPREAD * 2.0**taken, 1.0)
-            if noise is not None:
-                self.spread_by(spread * noise)
-            if not np.isfinite((value := self.evaluate()) + self.gradient.sum()):
+            spread, value = self._begin_step(taken, noise)
+            if value == -np.inf:
                 break
             # Each new fit changes the objective, which may then go round in circles near the top.
             values += [value] * (spread == 1.0)
             earlier, recent = values[:-PATIENCE], values[-PATIENCE:]
             if earlier and max(recent) < max(earlier) + 1.0 and value >= np.median(recent):
                 break
-            decrement = self.move_coordinates(is_cheap or taken % 3 == 0)
-            if not self.move_effects(rng) > 1.0 and decrement < 0.5 and spread == 1.0:
+            if self.left > 0 and (is_cheap or taken % 3 == 0):
+                self.renew_hessian(self._offsets)
+            decrement, gain = self.move_coordinates(), self.move_effects(rng, self._offsets)
+            if self.left <= 0 or (not gain > 1.0 and decrement < 0.5 and spread == 1.0):
                 break
+
+    def climb_thriftily(self, rng: np.random.Generator, noise: np.ndarray | None) -> None:
+        """Climb in rounds, until one begins within the bulk of the posterior."""
+        size, in_round, is_last = self.density.size, 0, False
+        for taken in range(MOST_STEPS):
+            spread, value = self._begin_step(taken, noise)
+            if value == -np.inf:
+                break
+            if in_round == 0 and self.left > 0:
+                self.renew_hessian(self._offsets[:1])
+            decrement = self.move_coordinates(learns=True)
+            is_last |= in_round == 0 and spread == 1.0 and decrement < size
+            gain, in_round = self.follow_gradient(), in_round + 1
+            is_level = not gain > 1.0 and decrement < 0.5 and spread == 1.0
+            if taken == 0 or is_level or in_round == STEPS_IN_A_ROUND:
+                if is_last or (taken and self.left < size + self.fitter.probes):
+                    break
+                self.move_effects(rng, self._offsets[-1:])
+                in_round = int(taken == 0)
+            if self.left <= 0:
+                break
+
+    def _begin_step(self, taken: int, noise: np.ndarray | None) -> tuple[float, float]:
+        """Widen the average. Returns the share of `noise`, and the objective if it has a slope."""
+        spread = 1.0 if noise is None else min(FIRST_SPREAD * 2.0**taken, 1.0)
+        if noise is not None and not np.array_equal(
+            spread * noise, self._offsets[0][-len(noise) :]
+        ):
+            self.spread_by(spread * noise)
+        value = self.evaluate()
+        return spread, value if np.isfinite(self.gradient.sum()) else -np.inf
 
     def misfit(self) -> float:
         """The mean square of the gradient by v, less that of a standard normal."""
@@ -121,7 +172,7 @@ class _Search:
         gradients = np.empty((len(self._offsets), len(self.position)))
         pairs = zip(self._offsets, gradients, strict=True)
         value = sum(self.density(self.position + x, out, wanted) for x, out in pairs)
-        self.gradient = gradients.mean(axis=0)
+        self.gradient, self.left = gradients.mean(axis=0), self.left - len(gradients)
         return value / len(gradients) if np.isfinite(value) else -np.inf
 
     def evaluate_at(self, centre: np.ndarray, root: np.ndarray) -> float:
@@ -136,13 +187,13 @@ class _Search:
             if self.evaluate() > -np.inf:
                 break
 
-    def move_coordinates(self, new_hessian: bool) -> float:
-        """Take a Newton step with v held. Return the square of its length, in posterior sds."""
+    def move_coordinates(self, learns: bool = False) -> float:
+        """Take a Newton step with v held. Return the square of its length, in posterior sds.
+
+        If it `learns`, the metric then gets the update of BFGS.
+        """
         before, (centre, root, *_) = self.evaluate(), self.density.target.metric
         gradient, is_held = self.gradient[: self.density.size].copy(), self.is_held.copy()
-        if new_hessian:
-            change = self._unit_curvature(gradient)
-            root, gradient = root @ change, change.T @ gradient
 
         def newton_step() -> tuple[np.ndarray, float]:
             held = np.linalg.qr(root[is_held].T)[0]
@@ -159,20 +210,42 @@ class _Search:
             step, decrement = newton_step()
         for halvings in range(MOST_HALVINGS):
             if self.evaluate_at(centre + step / 2**halvings, root) > before - 1e-6:
+                if learns:
+                    s = np.linalg.solve(root, step / 2**halvings)
+                    self._update_metric(s, gradient - self.gradient[: len(s)])
                 return decrement
         self.evaluate_at(centre, root)
         return 0.0
 
-    def move_effects(self, rng: np.random.Generator) -> float:
-        """Fit the quadratics here, and go towards their mode, v = 0. Return the gain."""
+    def _update_metric(self, s: np.ndarray, y: np.ndarray) -> None:
+        """After a step `s` in x, which lowered the gradient by `y`."""
+        metric = self.density.target.metric
+        if s @ y > 0.05 * s @ s:  # Flatter stretches would make the next step wild.
+            change = np.outer(s, np.sqrt(s @ y / (s @ s)) * s - y) / (s @ y)
+            self.density.whiten_by(metric=metric._replace(root=metric.root + metric.root @ change))
+
+    def follow_gradient(self) -> float:
+        """Move v as if the quadratics had the right curvature. Return the gain."""
+        size, before = self.density.size, self.evaluate()
+        v, step = self.position[size:].copy(), self.gradient[size:].copy()
+        for share in (1.0, 0.3, 0.1):
+            self.position[size:] = v + share * step
+            if (gain := self.evaluate() - before) > 0:
+                return gain
+        self.position[size:] = v
+        return 0.0
+
+    def move_effects(self, rng: np.random.Generator, offsets: list[np.ndarray]) -> float:
+        """Fit the quadratics at `offsets`, and go towards their mode, v = 0. Return the gain."""
         density, size, summaries = self.density, self.density.size, []
-        for offset in self._offsets:
+        for offset in offsets:
             density(self.position + offset, self.gradient)
             summaries.append(self.fitter.summarise(rng, density.target))
+            self.left -= 1 + self.fitter.probes
         old, summary = density.target.quadratics, np.mean(summaries, axis=0)
         if np.isfinite(summary).all():
             density(self.position, self.gradient)
-            density.whiten_by(self.fitter.fit(density.target, summary, len(summaries)))
+            density.whiten_by(self.fitter.fit(density.target, summary, len(self._offsets)))
             last, v = self.position.copy(), density.position()[size:]
             self.position[size:] = v
             before = self.evaluate()
@@ -184,10 +257,12 @@ class _Search:
             self.position[:] = last
         return 0.0
 
-    def _unit_curvature(self, gradient: np.ndarray) -> np.ndarray:
-        """A change of basis for x that makes the curvature at the centre the identity."""
-        size = self.density.size
-        hessian = np.empty((size, size))
+    def renew_hessian(self, offsets: list[np.ndarray]) -> None:
+        """Change the basis of x so that the curvature, averaged over `offsets`, is the identity."""
+        size, metric, kept = self.density.size, self.density.target.metric, self._offsets
+        self._offsets, hessian = offsets, np.empty((size, size))
+        self.evaluate()
+        gradient = self.gradient[:size].copy()
         for j in range(size):
             for difference in (DIFFERENCE, -DIFFERENCE):  # One side may be out of bounds.
                 self.position[j] = difference
@@ -195,12 +270,14 @@ class _Search:
                 hessian[j], self.position[j] = (gradient - self.gradient[:size]) / difference, 0.0
                 if np.isfinite(value + hessian[j].sum()):
                     break
+        self._offsets = kept
         if not np.isfinite(hessian).all():
-            return np.eye(size)
+            return
         values, vectors = np.linalg.eigh(0.5 * (hessian + hessian.T))
-        capped = self.density.target.metric.root[~self.is_linear] / WIDEST
+        capped = metric.root[~self.is_linear] / WIDEST
         values, vectors = np.linalg.eigh(vectors * abs(values) @ vectors.T + capped.T @ capped)
-        return vectors / np.sqrt(np.maximum(values, 1e-6 + 1e-12 * values[-1]))
+        change = vectors / np.sqrt(np.maximum(values, 1e-6 + 1e-12 * values[-1]))
+        self.density.whiten_by(metric=metric._replace(root=metric.root @ change))
 
 
 def _with_warped_scales(target: DensityArrays, roles: Roles) -> Metric:

@@ -56,13 +56,11 @@ class ProbeSummary(NamedTuple):
 class ProbeFitter:
     """The last grouping must be the largest. `step` is the size of a probe."""
 
-    probes = True
-
     def __init__(self, groupings: Groupings, coordinates: int, step: float) -> None:
         self._table, self._blocks, self._step = groupings.table, Blocks(groupings), step
         effects, self._singly = self._blocks.effects, self._table[-1, EFFECTS]
-        probes = self._singly + self._table[-1, WIDTH] + coordinates
-        self.stride = int(np.ceil(probes / PROBES_PER_TRAJECTORY))
+        self.probes = int(self._singly + self._table[-1, WIDTH] + coordinates)
+        self.stride = int(np.ceil(self.probes / PROBES_PER_TRAJECTORY))
         self._shapes: list[tuple[int, ...]] = [(coordinates,), (effects,), (effects,)]
         self._shapes += [(self._blocks.size,), (effects, self._singly), (effects, coordinates)]
         self._shapes += [(3 * n + 1, 3 * n + coordinates) for n in self._table[:, WIDTH]]

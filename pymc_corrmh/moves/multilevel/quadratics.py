@@ -25,8 +25,8 @@ TOLERANCE = 1e-3
 class Fitter(Protocol):
     """Fits the quadratics to the likelihood at some places of a chain."""
 
-    probes: bool
-    """Whether it knows the likelihood only by differences of its gradient."""
+    probes: int
+    """The gradients in a summary, if it knows the likelihood only by their differences."""
     stride: int
     """The trajectories that it takes to outweigh the cost of a summary."""
 
@@ -43,7 +43,7 @@ class Fitter(Protocol):
 class NothingToFit:
     """The `Fitter` of a model without group effects."""
 
-    probes, stride = False, 1
+    probes, stride = 0, 1
 
     def first(self, target: DensityArrays) -> Quadratics:
         return target.quadratics

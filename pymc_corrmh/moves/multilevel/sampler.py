@@ -33,6 +33,8 @@ class Settings(NamedTuple):
     target_accept: float
     max_depth: int
     """As for NUTS."""
+    effort: float
+    """The gradients that the search for the mode may take."""
 
 
 class WalkerDraws(NamedTuple):
@@ -49,6 +51,10 @@ class Walker:
     def __init__(self, density: Density, fitter: Fitter, roles: Roles, settings: Settings) -> None:
         self.density, self._fitter, self._roles, self._settings = density, fitter, roles, settings
         self._point: PhasePoint | None = None
+
+    def skip_search(self) -> None:
+        """For a chain that is only to compile its kernels."""
+        self._settings = self._settings._replace(effort=0.0)
 
     def draw(
         self, rng: np.random.Generator, state: MultilevelState, tunes: bool, count: int
@@ -111,7 +117,7 @@ class Walker:
         """Whiten about the mode. Only a chain that `tunes` may go there."""
         density, record = self.density, self.density.target.work.record
         start, state.window = record.copy(), Window()
-        mode = find_mode(rng, density, self._fitter, self._roles)
+        mode = find_mode(rng, density, self._fitter, self._roles, self._settings.effort)
         state.keep(density.target.quadratics)
         state.centre, state.root, state.log_knees, state.growths = density.target.metric
         if mode is not None:

@@ -36,7 +36,7 @@ def starting_rows(rows: PredictorRows) -> np.ndarray:
 class WeightFitter:
     """A summary is `Work.by_row` for a precision of 1. Normal rows need none: it never changes."""
 
-    probes, stride = False, 1
+    probes, stride = 0, 1
 
     def __init__(self, rows: PredictorRows, groupings: Groupings) -> None:
         self._rows, self._blocks, self._start = rows, Blocks(groupings), starting_rows(rows)

@@ -36,6 +36,8 @@ FEW_GROUPS = 10
 SWEEPS_BY_COST = ((5000, (2, 6)), (20_000, (2, 4)), (100_000, (1, 2)), (np.inf, (1, 1)))
 # A batch of draws costs about this much at most, so that a chain soon notices Ctrl-C.
 BATCH_COST = 100_000_000
+# The search for the mode costs about this much at most, but may always take so many gradients.
+SEARCH_COST, SEARCH_GRADIENTS = 450_000_000, 3000
 
 
 class MultilevelPosition(NamedTuple):
@@ -81,7 +83,8 @@ class MultilevelBlock(Block):
             least = min(2, most)
         sweeps = (options.sweeps,) * 2 if options.sweeps else (least, most)
         wanted, depth = max(options.target_accept or 0.0, self.target_accept), options.max_treedepth
-        self._settings = Settings(*sweeps, self.shortest, wanted, depth or 10)
+        effort = max(SEARCH_COST / max(cost, 1), SEARCH_GRADIENTS)
+        self._settings = Settings(*sweeps, self.shortest, wanted, depth or 10, effort)
 
     @abstractmethod
     def _read(self, point: Point, partials: np.ndarray, scales: Scales) -> MultilevelPosition:
@@ -162,6 +165,12 @@ class MultilevelBlock(Block):
         draws = position.walker.draw(rng, state, tuning, min(most, math.ceil(BATCH_COST / cost)))
         values, logp = self._model_values(draws.places, position), draws.places.values[:, 0]
         return BlockDraws(values, self._outcomes(draws), self._trajectories(draws), logp)
+
+    @override
+    def warm_up(self, rng: np.random.Generator, point: Point) -> None:
+        position = self.load(point)
+        position.walker.skip_search()
+        self.advance(rng, self.new_state(), True, position, 1)
 
     def _trajectories(self, draws: WalkerDraws) -> Trajectories:
         statistics = draws.statistics
