@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-# Rows are made dense and factored in blocks of about this many numbers.
-BLOCK = 2_000_000
+from pymc_corrmh.numerics.qr import upper_root
 
 
 class FewRows(NamedTuple):
@@ -36,7 +35,7 @@ def few_rows(
     for group in range(labels.max() + 1):
         rows = np.flatnonzero(labels == group)
         complete, others = rows[~has_gaps[rows]], rows[has_gaps[rows]]
-        factor = _factor(np.zeros((0, width + n)), design[complete], values[complete])
+        factor = upper_root(design[complete], values[complete])
         means = values[rows].sum(axis=0) / (~missing[rows]).sum(axis=0).clip(min=1)
         patterns, which = np.unique(missing[others], axis=0, return_inverse=True)
         for k, pattern in enumerate(patterns):
@@ -47,7 +46,7 @@ def few_rows(
             values[np.ix_(alike, pattern)] = fillers
             gap_rows.append(alike)
             runs.append(group)
-        factors.append(_factor(factor, design[others], values[others]))
+        factors.append(upper_root(np.vstack([factor, upper_root(design[others], values[others])])))
 
     ends = np.cumsum([0, *map(len, factors), *map(len, gap_rows[1:])])
     bounds, order = np.column_stack([ends[:-1], ends[1:]]), np.concatenate(gap_rows)
@@ -62,18 +61,6 @@ def few_rows(
         cells=cells,
         fillers=values.ravel()[cells],
     )
-
-
-def _factor(factor: np.ndarray, design: sparse.csr_array, values: np.ndarray) -> np.ndarray:
-    """Add these rows to `factor`. Their products would lose the digits of collinear columns."""
-    step = max(BLOCK // factor.shape[1], factor.shape[1])
-    for first in range(0, len(values), step):
-        rows = slice(first, first + step)
-        stacked = np.vstack([factor, np.hstack([design[rows].toarray(), values[rows]])])
-        used = stacked.any(axis=0)
-        factor = np.zeros((min(int(used.sum()), len(stacked)), len(used)))
-        factor[:, used] = np.linalg.qr(stacked[:, used], mode="r")
-    return factor
 
 
 def _predicted(

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import sparse
 
+from pymc_corrmh.numerics.qr import upper_root
+
 
 def compress(z: sparse.csr_array, dense: np.ndarray, groups: np.ndarray) -> tuple:
     """Rotate the rows of [z dense], and drop those that become zero. Returns the two parts.
@@ -28,9 +30,9 @@ def compress(z: sparse.csr_array, dense: np.ndarray, groups: np.ndarray) -> tupl
     for start, stop in zip((ends - sizes)[crowded], ends[crowded], strict=True):
         at = slice(z.indptr[start], z.indptr[stop])
         used, places = np.unique(z.indices[at], return_inverse=True)
-        block = np.hstack([np.zeros((stop - start, len(used))), dense[start:stop]])
+        block = np.zeros((stop - start, len(used)))
         block[row_of[at] - start, places] = z.data[at]
-        upper = np.linalg.qr(block, mode="r")
+        upper = upper_root(block, dense[start:stop])
         for i, row in enumerate(upper[: len(used)]):
             entries.append(row[i : len(used)])
             columns.append(used[i:])
@@ -39,8 +41,7 @@ def compress(z: sparse.csr_array, dense: np.ndarray, groups: np.ndarray) -> tupl
         rest.append(upper[len(used) :, len(used) :])
     if not kept:
         return z, dense
-    pooled = np.vstack(rest)
-    pooled = np.linalg.qr(pooled, mode="r") if len(pooled) else pooled
+    pooled = upper_root(np.vstack(rest))
     pointers = np.cumsum(lengths + [0] * len(pooled))
     parts = np.concatenate([[], *entries]), np.concatenate([[], *columns]).astype(int), pointers
     rotated = sparse.csr_array(parts, (len(pointers) - 1, z.shape[1]))
