@@ -86,7 +86,7 @@ def _regressions() -> None:
         pm.MvNormal("y", X @ pm.Normal("B", shape=(N, N)), chol=_packed(), observed=Y)
     with _fitted():
         mean = X @ pm.Normal("B", sigma=pm.HalfNormal("tightness"), shape=(N, N))
-        pm.MvNormal("y", mean, chol=_scaled(), observed=np.ma.array(Y, mask=X > 1.5))
+        pm.MvNormal("y", mean, chol=_scaled(), observed=np.ma.array(Y, mask=X > 0))
     for prior in (pm.Laplace, pm.Gumbel):
         with _fitted(proposal="auto"):
             pm.MvNormal("y", X @ prior("B", 0, 1, shape=(N, N)), chol=_scaled(), observed=Y)

@@ -33,7 +33,7 @@ def fit(case, draws, step):
     if step is None:
         quiet = {"progressbar": False, "compute_convergence_checks": False}
         # A small regression would go to NUTS, which is not on trial.
-        with mock.patch("pymc_corrmh.plan.regression.cost.RegressionCost.favours_nuts", False):
+        with mock.patch("pymc_corrmh.plan.regression.block.FEW_PARAMETERS", 0):
             return pymc_corrmh.sample(draws, random_seed=1, **quiet, **options)
     if len(step.vars) < len(model.value_vars):
         options["nuts"] = {"max_treedepth": 4}  # It is the step that is on trial.

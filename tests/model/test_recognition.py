@@ -215,7 +215,7 @@ def test_other_normal_terms(name):
     with pm.Model():
         L, sd = UniformCorrelationCholesky("L", n=3), pm.HalfNormal("sd", shape=3)
         add(pm.Normal("mu", shape=3), sd[:, None] * L)
-        assert moved(CholRowMetropolis(proposal="informed")) == {"L"}
+        assert "L" in moved(CholRowMetropolis(proposal="informed"))
         plan = proved_plan()
     assert kinds(plan) == [kind] and not plan.left_out
     assert kind != "Corrected" or not plan.blocks[0].drawback() or "drift" in name

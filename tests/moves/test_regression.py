@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from chains import run_alone
+from chains import posterior, run_alone, sample
 from oracles import (
     PROPOSALS,
     Y,
@@ -27,8 +27,10 @@ from scipy import stats
 
 import pymc_corrmh
 from pymc_corrmh import CholRowMetropolis, UniformCorrelationCholesky
+from pymc_corrmh.moves.base import Report
+from pymc_corrmh.moves.normal.sampler import InformedSampler
 from pymc_corrmh.moves.normal.strata import student_log_likelihood
-from pymc_corrmh.moves.regression import precision
+from pymc_corrmh.moves.regression import gaps, precision
 
 pytestmark = [
     pytest.mark.compiled,
@@ -49,8 +51,8 @@ def error_draws():
     return {"R": R, "sd": draw(stats.lognorm(0.4), 1, 3)}
 
 
-def errors():
-    L, sd = UniformCorrelationCholesky("L", n=3, eta=1.5), pm.LogNormal("sd", 0, 0.4, shape=3)
+def errors(n=3):
+    L, sd = UniformCorrelationCholesky("L", n=n, eta=1.5), pm.LogNormal("sd", 0, 0.4, shape=n)
     return sd[:, None] * L, {"R": L @ L.T, "sd": sd}
 
 
@@ -252,16 +254,18 @@ def test_missing_cells(pattern, nu):
     )
     # The first missing cell, from its law given the observed ones in its row.
     seen = np.flatnonzero(np.isfinite(y[row]))
-    gaps, within = y[row, seen] - mean[:, row, seen], cov[:, seen][:, :, seen]
+    known, within = y[row, seen] - mean[:, row, seen], cov[:, seen][:, :, seen]
     slopes = np.linalg.solve(within, cov[:, seen, column, None])[..., 0]
     variance = cov[:, column, column] - (slopes * cov[:, seen, column]).sum(axis=1)
     if nu:
-        distance = (gaps * np.linalg.solve(within, gaps[..., None])[..., 0]).sum(axis=1)
+        distance = (known * np.linalg.solve(within, known[..., None])[..., 0]).sum(axis=1)
         variance *= (draws["nu"] + distance) / np.random.default_rng(4).chisquare(
             draws["nu"] + len(seen)
         )
     draws["cell"] = (
-        mean[:, row, column] + (slopes * gaps).sum(axis=1) + np.sqrt(variance) * draw(stats.norm, 5)
+        mean[:, row, column]
+        + (slopes * known).sum(axis=1)
+        + np.sqrt(variance) * draw(stats.norm, 5)
     )
     assert_matches_weighted(chain, draws, likelihood(draws, mean, y, draws["nu"] if nu else None))
 
@@ -312,6 +316,46 @@ def test_more_predictors_than_rows_and_collinear_ones(monkeypatch, solver, kind,
     unseen = (right[-1] @ chain.pop("B")) / spread
     assert_matches_weighted(chain, error_draws(), log_weights)
     assert_close(mean_and_error(features({"x": unseen}, 2)), (np.repeat([0, 1], 3), 0))
+
+
+@pytest.mark.parametrize("scales", ["tabulated", "any other", "fixed"])
+def test_scarce_columns_move_without_the_informed_move(monkeypatch, scales):
+    report = Report(np.ones((1, 2)), np.ones((1, 2)))
+    monkeypatch.setattr(InformedSampler, "sample", lambda *_: report)
+    y, fixed = Y.copy(), 3 * SPREADS[0]
+    y[[0, 1, 2], [0, 1, 2]] = np.nan
+    monkeypatch.setattr(gaps, "SCARCE_IF_CHEAP", 1.0)
+    with pm.Model():
+        L = UniformCorrelationCholesky("L", n=3, eta=1.5)
+        graphs = {"R": L @ L.T, "B": pm.Normal("B", 0.1, 0.4, shape=(2, 3))}
+        if scales == "any other":
+            graphs["sd"] = pm.Weibull("sd", 3, 1, shape=3)
+        elif scales == "tabulated":
+            graphs["sd"] = pm.LogNormal("sd", 0, 0.4, shape=3)
+        pm.MvNormal("y", X @ graphs["B"], chol=graphs.get("sd", fixed)[:, None] * L, observed=y)
+        chain = run(graphs, 2500, sweeps=1)
+    draws = error_draws() | {"B": draw(stats.norm(0.1, 0.4), 2, 2, 3)}
+    if scales != "tabulated":
+        draws["sd"] = fixed if scales == "fixed" else draw(stats.weibull_min(3), 3, 3)
+    assert_matches_weighted(chain, draws, likelihood(draws, X @ draws["B"], y))
+
+
+@pytest.mark.parametrize("design", ["never together", "selected"])
+def test_columns_that_are_seldom_seen_mix(design):
+    y = edges.correlated_rows(750, 4, 0.8)
+    if design == "selected":
+        y[y[:, 0] < 1.5, 2:] = np.nan
+    else:
+        y[:, 1:][np.arange(750)[:, None] % 3 != np.arange(3)] = np.nan
+    with pm.Model() as model:
+        chol, _ = errors(4)
+        pm.MvNormal("y", pm.Normal("mu", 0, 20, shape=4), chol=chol, observed=y)
+        idata = sample(
+            700, chains=1, step=CholRowMetropolis(), var_names=[*map(str, model.free_RVs)]
+        )
+    L, others = idata.posterior["L"].values, posterior(idata, "mu", "sd")
+    assert effective_size(features({"R": L @ L.mT} | others, 2)).min() > 200
+    assert pymc_corrmh.verify(idata, model).verdict != "failed"
 
 
 def test_a_column_that_is_never_observed_mixes_however_many_rows_there_are():

@@ -413,11 +413,15 @@ def with_a_wandering_mean():
     pm.MvNormal("y", level.T, UniformCorrelation("R", n=3), observed=Y)
 
 
-def in_units_of_the_errors(collinearity):
-    x, y = np.random.default_rng(0).normal(size=(2, 300, 3))
+def in_units_of_the_errors(predictors):
+    y, x = np.split(np.random.default_rng(0).normal(size=(300, 3 + predictors)), [3], axis=1)
     L, sd = UniformCorrelationCholesky("L", n=3), pm.HalfNormal("sd", shape=3)
-    mean = (x + collinearity * x[:, :1]) @ pm.Normal("B", 0, sd, shape=(3, 3))
+    mean = x @ pm.Normal("B", 0, sd, shape=(predictors, 3))
     pm.MvNormal("y", mean, chol=sd[:, None] * L, observed=y)
+
+
+def with_a_nugget():
+    pm.MvNormal("y", 0, UniformCorrelation("R", n=3) + 1e-6 * np.eye(3), observed=Y)
 
 
 @pytest.mark.parametrize(
@@ -432,8 +436,9 @@ def in_units_of_the_errors(collinearity):
         (with_a_label, {"target_accept": 0.9}, None, "NUTS cannot take the whole model"),
         (with_a_curve, {}, "nutpie", "no fast move takes rate"),
         (with_a_curve, {}, "nutpie", "it enters the MvNormal 'y'"),
-        (with_a_wandering_mean, {}, "nutpie", "the regression is small"),
-        (lambda: in_units_of_the_errors(0), {}, "nutpie", "the regression is small"),
+        (with_a_nugget, {}, "nutpie", "NUTS on reduced rows is as fast"),
+        (with_a_wandering_mean, {}, "nutpie", "no fast move takes level"),
+        (lambda: in_units_of_the_errors(3), {}, "nutpie", "the regression is small"),
         (lambda: in_units_of_the_errors(50), {"callback": print}, None, "L, sd; draws of B given"),
     ],
 )

@@ -3,8 +3,7 @@
 import numpy as np
 
 from pymc_corrmh.numerics.jit import kernel
-from pymc_corrmh.numerics.linalg import cholesky, gram_root
-from pymc_corrmh.numerics.sphere import draw_row, surface_exponent
+from pymc_corrmh.numerics.linalg import cholesky
 
 
 @kernel
@@ -49,17 +48,3 @@ def impute(
             if np.isfinite(change[a]):
                 imputed[missing[r, columns[a]]] += change[a]
                 residuals[r, columns[a]] += change[a]
-
-
-def redraw_unobserved_rows(
-    rng: np.random.Generator, factor: np.ndarray, never_observed: np.ndarray, eta: float
-) -> None:
-    """Draw the correlations of variables that have no data from their prior, given the others.
-
-    Given their imputed values they would hardly move. Ordered last, they are independent rows.
-    """
-    n, order = len(factor), np.argsort(never_observed, kind="stable")
-    ordered = gram_root(factor[order])
-    for k in range(max(n - never_observed.sum(), 1), n):
-        draw_row(rng, surface_exponent(n, k, eta), ordered[k, : k + 1])
-    factor[...] = gram_root(ordered[np.argsort(order)])

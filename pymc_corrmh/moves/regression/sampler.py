@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_corrmh.moves import remainder
 from pymc_corrmh.moves.base import Report
 from pymc_corrmh.moves.normal.sampler import InformedSampler, InformedState, Problem
-from pymc_corrmh.moves.normal.scales import move_under_prior
 from pymc_corrmh.moves.normal.strata import Stratum, draw_weights
-from pymc_corrmh.moves.regression import draw, missing
-from pymc_corrmh.moves.regression.equations import Equations, Likelihood
+from pymc_corrmh.moves.regression import collapsed, draw, missing
+from pymc_corrmh.moves.regression.equations import Equations, Likelihood, find_followers
 from pymc_corrmh.numerics.linalg import gram_root, invert_lower
 
 OVERRELAXATION = 0.25
@@ -42,8 +42,6 @@ class RegressionRows(NamedTuple):
     """One for each row of Student-t errors. `free_nu` overrides it."""
     free_nu: int | None
     """The place of their nu in `errors.tails`, if it moves."""
-    never_observed: np.ndarray | None
-    """The columns in which no rows with this matrix have data, if there are some."""
 
     @property
     def chol(self) -> np.ndarray:
@@ -67,14 +65,26 @@ class RegressionRows(NamedTuple):
         distances = ((residuals @ invert_lower(self.chol).T) ** 2).sum(axis=1)
         return draw_weights(rng, nu, residuals.shape[1] * is_seen, distances * is_seen)
 
-    def likelihood(self, residuals: np.ndarray, weights: np.ndarray | None) -> Likelihood:
-        """Of the coefficients, with the rows and columns that have no data integrated out."""
-        if self.never_observed is None:
-            whitener = invert_lower(self.chol)
-        else:
-            observed, whitener = ~self.never_observed, np.zeros_like(self.chol)
-            whitener[np.ix_(observed, observed)] = invert_lower(gram_root(self.chol[observed]))
-        return self.equations.likelihood(residuals[: self.equations.seen], weights, whitener)
+    def likelihoods(self, residuals: np.ndarray, weights: np.ndarray | None) -> list[Likelihood]:
+        """The coefficients' likelihoods, with empty rows and scarce cells integrated out."""
+        chol, found = self.chol, []
+        for group in self.equations.groups:
+            if (kept := group.kept) is None:
+                whitener = invert_lower(chol)
+            else:
+                whitener = np.zeros_like(chol)
+                whitener[np.ix_(kept, kept)] = invert_lower(gram_root(chol[kept]))
+            found.append(self.equations.likelihood(group, residuals, weights, whitener))
+        return found
+
+    def observed(
+        self, residuals: np.ndarray, weights: np.ndarray | None, x: np.ndarray, columns: np.ndarray
+    ) -> collapsed.ObservedRows:
+        """Normal rows in the units of the moving scales, with the predictors `x` of `columns`."""
+        rows = np.hstack([residuals / self.units, x / self.units[columns]])
+        return self.equations.by_pattern(
+            rows if weights is None else rows * np.sqrt(weights)[:, None]
+        )
 
     def impute(
         self,
@@ -125,7 +135,9 @@ class RegressionProblem(NamedTuple):
     def completed_likelihoods(self, rng: np.random.Generator) -> list[Likelihood]:
         """Of the coefficients, given every imputed cell, and new weights for Student-t rows."""
         return [
-            part.equations.likelihood(x, part.weights(rng, x, len(x)), invert_lower(part.chol))
+            part.equations.likelihood(
+                part.equations.all_rows, x, part.weights(rng, x, len(x)), invert_lower(part.chol)
+            )
             for part, x in zip(self.parts, self.residuals(), strict=True)
         ]
 
@@ -182,42 +194,59 @@ class RegressionSampler:
         problem: RegressionProblem,
         overrelaxation: float,
     ) -> list[np.ndarray]:
-        """Update the coefficients and then the missing cells. Return the new residuals."""
+        """Update the coefficients, scarce columns and missing cells. Return the new residuals."""
         parts, residuals = problem.parts, problem.residuals()
         weights = [
             p.weights(rng, x, p.equations.seen) for p, x in zip(parts, residuals, strict=True)
         ]
-        # Up to the imputation, the columns that are never observed are integrated out.
-        for sampler, errors in zip(self._informed, problem.errors, strict=False):
-            never = {p.matrix: p.never_observed for p in parts if p.errors is errors}
-            for matrix in sorted(never):
-                if (columns := never[matrix]) is not None:
-                    _redraw_unobserved(rng, errors, matrix, columns, sampler.free_scales)
         if len(problem.coefficients.prior.table):
             refit = not state.fitted or (tuning and state.sweeps_tuned % REFIT_CYCLE in REFITS)
-            given = (
-                problem.coefficients,
-                [*map(RegressionRows.likelihood, parts, residuals, weights)],
-            )
+            likelihoods = map(RegressionRows.likelihoods, parts, residuals, weights)
+            given = problem.coefficients, [x for own in likelihoods for x in own]
             draw.move(rng, *given, state.fit, refit, overrelaxation, self._scratch)
             state.fitted, state.sweeps_tuned = True, state.sweeps_tuned + tuning
             residuals = problem.residuals()
-        # What was integrated out must be drawn afresh.
-        if any(part.never_observed is not None for part in parts):
-            overrelaxation = 0.0
+        if any(part.equations.gaps.scarce.any() for part in parts):
+            self._move_scarce_columns(rng, problem, residuals, weights)
+            residuals = problem.residuals()
+            overrelaxation = 0.0  # What was integrated out must be drawn afresh.
         for part, x, its_weights in zip(parts, residuals, weights, strict=True):
             if self._imputes:
                 rows = slice(len(x) - len(part.equations.missing), part.equations.seen)
                 part.impute(rng, problem.imputed, x, its_weights, rows, overrelaxation)
         return residuals
 
+    def _move_scarce_columns(
+        self,
+        rng: np.random.Generator,
+        problem: RegressionProblem,
+        residuals: Sequence[np.ndarray],
+        weights: Sequence[np.ndarray | None],
+    ) -> None:
+        """Update the covariances of the scarce columns, with all missing cells integrated out."""
+        parts, (values, prior, _) = problem.parts, problem.coefficients
+        size = len(prior.table)
+        for sampler, errors in zip(self._informed, problem.errors, strict=False):
+            for matrix in range(sampler.count):
+                own = [i for i, p in enumerate(parts) if p.errors is errors and p.matrix == matrix]
+                if not (scarce := np.any([parts[i].equations.gaps.scarce for i in own], 0)).any():
+                    continue
+                if (key := ("followers", *own)) not in self._scratch:
+                    self._scratch[key] = find_followers(
+                        [p.equations for p in parts], own, scarce, size
+                    )
+                places, columns, xs = self._scratch[key]
+                rows = [parts[i].observed(residuals[i], weights[i], xs[i], columns) for i in own]
+                moving = values[places]
+                log_prior = partial(_log_prior_with, values[:size], places, moving, prior)
+                followers = collapsed.Followers(columns, moving, log_prior)
+                collapsed.move(rng, errors, matrix, scarce, rows, followers, sampler.free_scales)
+                values[places] = moving
 
-def _redraw_unobserved(
-    rng: np.random.Generator, errors: Problem, matrix: int, columns: np.ndarray, free_scales: bool
-) -> None:
-    """Move the correlations and scales of the `columns` that have no data, under their prior."""
-    missing.redraw_unobserved_rows(rng, errors.factors[matrix], columns, errors.etas[matrix])
-    scales = errors.scales
-    for column in np.flatnonzero(columns) if free_scales else ():
-        given = rng, scales.values[matrix], scales.table[matrix], np.array([column])
-        scales.corrected(rng, matrix, partial(move_under_prior, *given))
+
+def _log_prior_with(
+    x: np.ndarray, places: np.ndarray, new: np.ndarray, prior: remainder.Prior
+) -> float:
+    """The prior of the coefficients `x`, after setting those at `places`."""
+    x[places] = new
+    return remainder.log_prior(x, prior)

@@ -8,6 +8,7 @@ import numpy as np
 from typing_extensions import override
 
 from pymc_corrmh.model.reader import ModelReader, Point
+from pymc_corrmh.model.reduction.reading import is_normal_data
 from pymc_corrmh.model.variables.points import disperse
 from pymc_corrmh.moves.general import scale_walk
 from pymc_corrmh.moves.general.sampler import GeneralState
@@ -71,9 +72,12 @@ class CorrectedBlock(PointBlock):
 
     @override
     def drawback(self) -> str | None:
+        reading, model = self._informed.reading, self._reader.model
+        if all(is_normal_data(model, term.rv) for term in reading.terms):
+            return f"NUTS on reduced rows is as fast as a corrected move for {self.rvs[0].name}"
         if self._is_close():
             return None
-        unread = self._informed.reading.unread
+        unread = reading.unread
         return (
             f"the likelihood of {self.rvs[0].name} is too far from that of plain multivariate "
             f"normal data for a corrected move{f' ({unread})' if unread else ''}"

@@ -23,11 +23,13 @@ from pymc_corrmh.moves.regression.sampler import (
 from pymc_corrmh.plan.block import Caveats, Outcome, StepwiseBlock, Stored
 from pymc_corrmh.plan.coefficients import FreeCoefficients
 from pymc_corrmh.plan.normal import block as informed
-from pymc_corrmh.plan.regression.cost import RegressionCost
 
 MOST_SWEEPS = 10
-# A guess at the share of information that is lost on a matrix which has no data of its own.
-LOST_IF_LATENT = 0.6
+# A guess at the share of information that is lost on a matrix which has no data of its own, or
+# whose scarce columns move one by one.
+LOST_GUESS = 0.6
+# Up to this size, nutpie on reduced rows beats moves that call a graph or factor a dense precision.
+FEW_PARAMETERS = 120
 
 
 class RegressionPosition(NamedTuple):
@@ -75,28 +77,29 @@ class RegressionBlock(StepwiseBlock):
             held_scales=[rv for block in self._moving for rv in block.caveats.held_scales],
         )
 
-        self._never_observed = {}
-        for key in {(part.owner, part.matrix) for part in self._parts}:
-            own_parts = [part for part in self._parts if (part.owner, part.matrix) == key]
-            never = np.all([part.equations.never_observed for part in own_parts], axis=0)
-            if never.any() and not never.all():
-                self._never_observed[key] = never
         # Turns mix the slower, the more of the information on a covariance is missing or used up.
         data = [part for part in self._parts if part.term.rv not in regression.latent]
         lost = max((part.equations.lost_share for part in data), default=0.0)
-        if len({part.owner for part in data}) < len(readings):
-            lost = max(lost, LOST_IF_LATENT)
+        is_scarce = any(part.equations.gaps.scarce.any() for part in data)
+        if is_scarce or len({part.owner for part in data}) < len(readings):
+            lost = max(lost, LOST_GUESS)
         sweeps = sweeps or (1 if lost < 0.3 else min(MOST_SWEEPS, round(1.2 / max(1 - lost, 0.1))))
         samplers = [block.sampler for block in self._moving]
         self._sampler = RegressionSampler(samplers, sweeps, self._imputes)
-        self.cost = RegressionCost.of(
-            regression, [p.equations for p in self._parts], self.coefficients, sweeps
-        )
+        self._regression, self._is_scarce = regression, is_scarce
 
     @override
     def drawback(self) -> str | None:
-        reason = "the regression is small, and the priors of its coefficients have no exact draw"
-        return reason if self.cost.favours_nuts else None
+        regression, coefficients = self._regression, self.coefficients
+        if self._is_scarce and not regression.covariance_moves:
+            return "some columns are seldom seen together, and their matrix has no move for that"
+        is_exact = regression.covariance_moves and not regression.latent
+        size = coefficients.size + sum(
+            x.variable.count * x.variable.n**2 / 2 for x in self._informed
+        )
+        if size > FEW_PARAMETERS or (is_exact and not coefficients.untabulated.any()):
+            return None
+        return "the regression is small, and the priors of its coefficients have no exact draw"
 
     @override
     def new_state(self) -> RegressionState:
@@ -114,11 +117,9 @@ class RegressionBlock(StepwiseBlock):
         positions = [block.load(point) for block in self._informed]
         errors, parts = [position.problem for position in positions], []
         for term, owner, matrix, equations, free_nu, given in self._parts:
-            (units, nu), never = given(point), self._never_observed.get((owner, matrix))
-            its_nu = None if term.nu is None else nu
-            parts.append(
-                RegressionRows(equations, errors[owner], matrix, units, its_nu, free_nu, never)
-            )
+            units, nu = given(point)
+            row_nus = None if term.nu is None else nu
+            parts.append(RegressionRows(equations, errors[owner], matrix, units, row_nus, free_nu))
         values = np.concatenate([np.empty(self.coefficients.size), self._held(point)])
         prior, codecs = self.coefficients.read(point, values)
         coefficients = Coefficients(values, prior, self.coefficients.untabulated)
