@@ -1,5 +1,7 @@
 """Which spellings of larger models are read, and that each reading has the model's density."""
 
+import tracemalloc
+
 import numpy as np
 import pymc as pm
 import pytensor.sparse
@@ -10,6 +12,10 @@ from chains import PYMC_6
 from plans import kinds, proved_plan
 
 from pymc_corrmh import CholRowMetropolis, UniformCorrelation, UniformCorrelationCholesky
+from pymc_corrmh.model.reader import ModelReader
+from pymc_corrmh.model.reduction.reading import reductions
+from pymc_corrmh.plan.block import Options
+from pymc_corrmh.plan.planner import make_plan
 
 pytestmark = pytest.mark.filterwarnings("ignore:Data in .* contains")
 
@@ -382,6 +388,7 @@ MEANS = {
         + X[:, None] * z(3)
         + pt.einsum("ik,jk->ij", Z, pm.Laplace("B", 0, 1, shape=(3, 2)))
     ),
+    "summed products": lambda: (Z[:, :, None] * z(2, 3)).sum(axis=1) / 2,
     "lags": lags,
     "lag products": lag_products,
     "by equation": by_equation,
@@ -446,7 +453,8 @@ def assert_regression(**names):
 @pytest.mark.parametrize(
     ("part", "name"), [(part, name) for part, table in REGRESSION.items() for name in table]
 )
-def test_regression_spellings(part, name):
+def test_regression_spellings(monkeypatch, part, name):
+    monkeypatch.setattr("pymc_corrmh.model.linear.deferred.FEW_TERMS", 0)  # As with many rows.
     assert_regression(**{part: name})
 
 
@@ -456,6 +464,24 @@ def test_regression_spellings(part, name):
 def test_random_regressions(seed):
     rng = np.random.default_rng(seed)
     assert_regression(**{part: rng.choice([*table]) for part, table in REGRESSION.items()})
+
+
+@pytest.mark.parametrize("is_reduced", [False, True])
+def test_a_regression_is_read_one_response_at_a_time(is_reduced):
+    rows, predictors, n = 2000, 40, 20
+    x, y = np.split(np.random.default_rng(0).normal(size=(rows, predictors + n)), [predictors], 1)
+    with pm.Model() as model:
+        mean = pm.Normal("a", shape=n) + x @ z(predictors, n)
+        pm.MvNormal("y", mean, chol=UniformCorrelationCholesky("L", n=n), observed=y)
+    reader = ModelReader(model, model.initial_point(), {})
+    tracemalloc.start()
+    if is_reduced:
+        assert reductions(reader, model.observed_RVs, integrates=False)
+    else:
+        assert make_plan(reader, model.free_RVs, Options(), check=False).is_whole
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 16 * rows * predictors * n
 
 
 def through_a_shape():

@@ -80,7 +80,9 @@ def by_scipy(y, mean, cov):
     ("mean", "covariance"),
     [(mean, "cov") for mean in MEANS] + [("groups", x) for x in COVARIANCES if x != "cov"],
 )
-def test_the_logp_and_its_gradient(mean, covariance, has_gaps):
+def test_the_logp_and_its_gradient(monkeypatch, mean, covariance, has_gaps):
+    if has_gaps:  # So each mean is also read as it would be with many rows.
+        monkeypatch.setattr("pymc_corrmh.model.linear.deferred.FEW_TERMS", 0)
     y = np.where(GAPS & has_gaps, np.nan, Y)
     with pm.Model() as model:
         parameters = {"mu": MEANS[mean](), **COVARIANCES[covariance]()}

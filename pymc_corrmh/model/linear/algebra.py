@@ -4,6 +4,7 @@ Each entry of a free variable is a symbol. So is each entry of a part of the gra
 linear, such as `exp(log_sd)`: an atom. What reaches the likelihood is its design matrix.
 """
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 from operator import add
@@ -146,10 +147,10 @@ class Algebra:
         varying = [operand for operand in operands if self.varies(operand)]
         if len(varying) > 1:
             return self.product(x, operands)
-        fixed = [self.evaluate(y).astype(float) for y in operands if y not in varying]
+        fixed = [np.asarray(self.evaluate(y), float) for y in operands if y not in varying]
         if isinstance(operation(x), Dot):
             return self.read(varying[0]).times_matrix(fixed[0], on_left=varying[0] is operands[1])
-        return self.read(varying[0]).scaled(reduce(np.multiply, fixed, 1.0))
+        return self.read(varying[0]).scaled(math.prod(fixed))
 
     def rearranged(self, x: Variable, data: Sequence[Variable]) -> Polynomial:
         """For an op that only copies entries of `data`: run it on their places, to see where to."""
@@ -158,7 +159,7 @@ class Algebra:
         self._require_fixed([y.shape for y in lends_shape])
         data = list(dict.fromkeys(data))
         parts = [self.read(y) for y in data]
-        starts = np.cumsum([1, *(part.places.size for part in parts)])
+        starts = np.cumsum([1, *(math.prod(part.shape) for part in parts)])
         places = {
             y: start + part.places for y, part, start in zip(data, parts, starts, strict=False)
         }
@@ -176,7 +177,7 @@ class Algebra:
             raise NotLinear("it passes through a switch")
         else:
             moved = run(op.make_node(*placeholders), operands)[x.index]
-        whole = Polynomial.joined([Polynomial.constant(np.zeros(1)), *parts])
+        whole = parts[0].joined([Polynomial.constant(np.zeros(1)), *parts])
         return whole.take(np.asarray(moved).astype(np.int64))
 
     def incremented(self, node: Apply) -> Polynomial:

@@ -1,5 +1,6 @@
 """Arrays whose entries are sparse polynomials, of degree 3 at most, in numbered symbols."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -18,7 +19,7 @@ class DegreeTooHigh(Obstacle):
     pass
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Polynomial:
     shape: tuple[int, ...]
     coefficients: sparse.csr_array
@@ -48,7 +49,7 @@ class Polynomial:
 
     @property
     def places(self) -> np.ndarray:
-        return np.arange(self.coefficients.shape[0]).reshape(self.shape)
+        return np.arange(math.prod(self.shape)).reshape(self.shape)
 
     @property
     def factors(self) -> np.ndarray:
@@ -77,7 +78,12 @@ class Polynomial:
         )
 
     def take(self, places: np.ndarray) -> "Polynomial":
-        _check_size(np.diff(self.coefficients.indptr)[places].sum())
+        """The entries at these flat places, in the shape of `places`."""
+        return self.at(places)
+
+    def at(self, places: np.ndarray) -> "Polynomial":
+        """As `take`, but computed now even if the polynomial is deferred."""
+        check_size(np.diff(self.coefficients.indptr)[places].sum())
         return Polynomial(places.shape, self.coefficients[places.ravel()], self.monomials)
 
     def broadcast_to(self, shape: tuple[int, ...]) -> "Polynomial":
@@ -93,7 +99,7 @@ class Polynomial:
         """A new array, in which entry `to` gets `weights` times the entry at `places` added."""
         to, places, weights = (x.ravel() for x in np.broadcast_arrays(to, places, weights))
         size = int(np.prod(shape)), self.coefficients.shape[0]
-        _check_size(np.diff(self.coefficients.indptr)[places].sum())
+        check_size(np.diff(self.coefficients.indptr)[places].sum())
         spread = sparse.csr_array((np.asarray(weights, float), (to, places)), size)
         return Polynomial(shape, spread @ self.coefficients, self.monomials)
 
@@ -124,7 +130,7 @@ class Polynomial:
         shape = np.broadcast_shapes(self.shape, other.shape)
         first, second = (part.broadcast_to(shape).coefficients for part in (self, other))
         rows = np.repeat(np.arange(first.shape[0]), np.diff(first.indptr))
-        _check_size(np.diff(second.indptr)[rows].sum())
+        check_size(np.diff(second.indptr)[rows].sum())
         # One row for each term of `first`, with the terms of `second` that it meets.
         met = second[rows].tocoo()
         pairs = first.indices[met.row].astype(np.int64) * second.shape[1] + met.col
@@ -155,7 +161,7 @@ class Polynomial:
         shape = (*batch, rows, columns) if on_left else (*batch, columns, rows)
         to = np.arange(np.prod(shape)).reshape(shape)
         *at, row, inner = found = np.nonzero(matrix)
-        _check_size(len(row) * columns)
+        check_size(len(row) * columns)
         to = (to if on_left else to.mT)[(*at, row)]
         return self.scattered(shape, to, places[(*at, inner)], matrix[found][:, None])
 
@@ -167,6 +173,7 @@ class Polynomial:
         return own.monomials[own.coefficients.indices], own.coefficients.data
 
 
-def _check_size(terms: int) -> None:
+def check_size(terms: int) -> None:
+    """Refuse a polynomial with too many terms."""
     if terms > MOST_TERMS:
         raise Obstacle(f"its design has more than {MOST_TERMS:,} entries")

@@ -1,5 +1,6 @@
 """Write the mean of many rows as a fixed design times a small matrix, which may be anything."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import reduce
@@ -16,6 +17,7 @@ from typing_extensions import override
 from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
 from pymc_corrmh.model.graph.ops import operation
 from pymc_corrmh.model.linear.algebra import Algebra
+from pymc_corrmh.model.linear.deferred import DeferringAlgebra
 from pymc_corrmh.model.linear.polynomial import Polynomial
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.reduction.groups import by_groups
@@ -48,7 +50,7 @@ def read_design(
         found.append(_of_groups(reader, mean, shape))
     if not found or found[0].width > 1:
         with suppress(Obstacle), failure_as_obstacle():
-            found.append(_of_polynomial(_Expanding(reader, most), mean, shape))
+            found.append(_of_polynomial(_Expanding(reader, most), mean, shape, most))
     if not (narrow := [design for design in found if design.width <= most]):
         raise Obstacle("its mean is no fixed design with few columns")
     return min(narrow, key=lambda design: design.width)
@@ -60,7 +62,7 @@ def _of_groups(reader: ModelReader, mean: Variable, shape: tuple[int, ...]) -> M
     return MeanDesign(0.0, indicators, pt.broadcast_to(groups.distinct, (groups.size, shape[-1])))
 
 
-class _Expanding(Algebra):
+class _Expanding(DeferringAlgebra):
     """Multiplies out the products that are too long to be coefficients themselves."""
 
     def __init__(self, reader: ModelReader, most: int) -> None:
@@ -74,34 +76,45 @@ class _Expanding(Algebra):
         return reduce(matmul if isinstance(operation(x), Dot) else mul, map(self.read, operands))
 
 
-def _of_polynomial(algebra: Algebra, mean: Variable, shape: tuple[int, ...]) -> MeanDesign:
+def _of_polynomial(
+    algebra: Algebra, mean: Variable, shape: tuple[int, ...], most: int
+) -> MeanDesign:
     """Each monomial in each column of the mean has a column in the design, and many are alike."""
-    polynomial, n = algebra.read(mean).broadcast_to(shape).pruned(), shape[-1]
-    terms, count = polynomial.coefficients.tocoo(), len(polynomial.monomials)
-    varies = polynomial.monomials[terms.col] != 0
-    row, column = np.divmod(terms.row[varies].astype(np.int64), n)
-    pairs, place = np.unique(column * count + terms.col[varies], return_inverse=True)
-    size = terms.shape[0] // n, len(pairs)
-    matrix, alike, scales = _distinct_columns(
-        sparse.csc_array((terms.data[varies], (row, place)), size)
-    )
-    column, monomial = np.divmod(pairs, count)
-    values = scales * _values(algebra, polynomial.factors[monomial])
-    coefficients = pt.zeros(matrix.shape[1] * n, "float64")[alike * n + column].inc(values)
-    return MeanDesign(polynomial.offset.reshape(-1, n), matrix, coefficients.reshape((-1, n)))
+    polynomial, n = algebra.read(mean).broadcast_to(shape), shape[-1]
+    rows = np.arange(math.prod(shape[:-1]))
+    offset, matrix = np.empty((len(rows), n)), sparse.csc_array((len(rows), 0))
+    places, scales, factors = [], [], []
+    for column in range(n):
+        entries = polynomial.at(rows * n + column).pruned()
+        offset[:, column], varies, known = entries.offset, entries.monomials != 0, matrix.shape[1]
+        if varies.any():
+            terms = entries.coefficients.tocsc()[:, varies]
+            matrix, alike, multiples = _distinct_columns(sparse.hstack([matrix, terms], "csc"))
+            if matrix.shape[1] > most:
+                raise Obstacle("its design has too many columns")
+            places.append(alike[known:] * n + column)
+            scales.append(multiples[known:])
+            factors.append(entries.factors[varies])
+    values = np.concatenate(scales) * _values(algebra, np.vstack(factors))
+    coefficients = pt.zeros(matrix.shape[1] * n, "float64")[np.concatenate(places)].inc(values)
+    return MeanDesign(offset, matrix.tocsr(), coefficients.reshape((-1, n)))
 
 
-def _distinct_columns(matrix: sparse.csc_array) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
-    """Return D, `alike` and `scales`, for which column k is `scales[k] * D[:, alike[k]]`."""
+def _distinct_columns(matrix: sparse.csc_array) -> tuple[sparse.csc_array, np.ndarray, np.ndarray]:
+    """Return D, `alike` and `scales`, for which column k is `scales[k] * D[:, alike[k]]`.
+
+    The columns of D are in the order of their first appearance.
+    """
     matrix.sort_indices()
     scales = matrix.data[matrix.indptr[:-1]]
     matrix.data = matrix.data / np.repeat(scales, np.diff(matrix.indptr))
     mantissa, exponent = np.frexp(np.random.default_rng(0).random(matrix.shape[0]) @ matrix)
     prints = np.ldexp(mantissa.round(12), exponent)
     _, firsts, alike = np.unique(prints, return_index=True, return_inverse=True)
+    firsts, alike = np.unique(firsts[alike], return_inverse=True)
     if (abs(matrix - matrix[:, firsts[alike]]) - ROUNDING * abs(matrix)).max() > 0:
         raise Obstacle("two columns of its design are almost the same")
-    return matrix[:, firsts].tocsr(), alike, scales
+    return matrix[:, firsts], alike, scales
 
 
 def _values(algebra: Algebra, factors: np.ndarray) -> Variable:

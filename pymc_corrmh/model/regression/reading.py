@@ -13,6 +13,7 @@ from pymc_corrmh.model.covariance.parser import FOREIGN
 from pymc_corrmh.model.covariance.terms import PLAIN, GaussianTerm, is_imputed
 from pymc_corrmh.model.graph.obstacles import Obstacle, op_name
 from pymc_corrmh.model.linear.algebra import Algebra, Symbols
+from pymc_corrmh.model.linear.deferred import DeferringAlgebra
 from pymc_corrmh.model.linear.polynomial import MOST_TERMS, Polynomial
 from pymc_corrmh.model.normal.reading import NormalData
 from pymc_corrmh.model.reader import ModelReader
@@ -41,8 +42,6 @@ class Design(NamedTuple):
     placement: sparse.csr_array
     """From the coefficients to the flattened B."""
     missing: np.ndarray
-    products: int
-    """The products of a coefficient and a predictor that its mean is a sum of."""
 
 
 class Regression(NamedTuple):
@@ -64,7 +63,7 @@ class Regression(NamedTuple):
         return self.coefficients + self.imputed * self.imputed_move
 
 
-class _MeanAlgebra(Algebra):
+class _MeanAlgebra(DeferringAlgebra):
     @override
     def variable(self, rv: Variable) -> Polynomial:
         if rv.owner is None or not has_zero_sum(self.reader, rv):
@@ -212,7 +211,7 @@ def _designs(
 ) -> list[Design]:
     """Split a term's rows by their matrix, and find the predictors and missing cells of each."""
     n, batch = reading.variable.n, value.shape[:-1]
-    y = (value.offset - mean.offset).reshape(-1, n)
+    y = value.offset.reshape(-1, n)
     unknown = _columns(value, cells).tocoo()
     if (
         np.any(unknown.data != 1)
@@ -222,9 +221,6 @@ def _designs(
         raise Obstacle(f"the imputed values of {term.rv.name!r} are not used as they stand")
     missing = np.full(y.shape, -1)
     missing.ravel()[unknown.row] = unknown.col
-    linear = _columns(mean, coefficients)
-    if not (np.isfinite(y).all() and np.isfinite(linear.data).all()):
-        raise Obstacle(f"the data of {term.rv.name!r} are not all finite")
     which = np.broadcast_to(reader.at_start([term.which])[0], batch).ravel()
 
     designs = []
@@ -232,10 +228,11 @@ def _designs(
         rows = np.flatnonzero(which == matrix)
         if not reading.parameters.scales and not _has_one_scale(reader, term, value.shape, rows):
             raise Obstacle(f"the scales of {term.rv.name!r} differ from one row to the next")
-        own = linear if len(rows) == len(y) else linear[(rows[:, None] * n + np.arange(n)).ravel()]
-        x, placement = _predictors(own, n)
+        x, placement, offset = _predictors(mean, rows, coefficients)
+        if not (np.isfinite(responses := y[rows] - offset).all() and np.isfinite(x).all()):
+            raise Obstacle(f"the data of {term.rv.name!r} are not all finite")
         designs.append(
-            Design(reading, term, int(matrix), rows, x, y[rows], placement, missing[rows], own.nnz)
+            Design(reading, term, int(matrix), rows, x, responses, placement, missing[rows])
         )
     return designs
 
@@ -256,14 +253,18 @@ def _columns(polynomial: Polynomial, symbols: np.ndarray) -> sparse.csr_array:
     return polynomial.over(everything)[:, np.searchsorted(everything, symbols)]
 
 
-def _predictors(linear: sparse.csr_array, n: int) -> tuple[np.ndarray, sparse.csr_array]:
-    """X and the placement, for which X @ B has the entries `linear` @ coefficients."""
-    count, size = linear.shape[0] // n, linear.shape[1]
+def _predictors(
+    mean: Polynomial, rows: np.ndarray, symbols: np.ndarray
+) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
+    """X, the placement of the `symbols` in B, and the offset: these `rows` are offset + X @ B."""
+    count, n, size = len(rows), mean.shape[-1], len(symbols)
+    offset = np.empty((count, n))
     # Each coefficient has a column in each equation. Equal ones are one predictor.
     predictors: dict[tuple[bytes, bytes], int] = {}
     places, coefficients = [], []
     for equation in range(n):
-        columns = linear[equation::n].tocsc()
+        entries = mean.at(rows * n + equation)
+        offset[:, equation], columns = entries.offset, _columns(entries, symbols).tocsc()
         columns.eliminate_zeros()
         for coefficient in np.flatnonzero(np.diff(columns.indptr)):
             own = slice(*columns.indptr[coefficient : coefficient + 2])
@@ -273,7 +274,7 @@ def _predictors(linear: sparse.csr_array, n: int) -> tuple[np.ndarray, sparse.cs
         if len(predictors) > min(MOST_PREDICTORS, MOST_TERMS // count):
             raise Obstacle("its mean has too many distinct predictors")
     x = np.zeros((count, len(predictors)), order="F")
-    for predictor, (rows, values) in enumerate(predictors):
-        x[np.frombuffer(rows, np.int64), predictor] = np.frombuffer(values)
-    entries = np.ones(len(places)), (np.array(places, int), np.array(coefficients, int))
-    return x, sparse.csr_array(entries, (len(predictors) * n, size))
+    for predictor, (where, values) in enumerate(predictors):
+        x[np.frombuffer(where, np.int64), predictor] = np.frombuffer(values)
+    ones = np.ones(len(places)), (np.array(places, int), np.array(coefficients, int))
+    return x, sparse.csr_array(ones, (len(predictors) * n, size)), offset
