@@ -19,8 +19,8 @@ import xarray as xr
 from problems import check, quantities
 from threadpoolctl import threadpool_limits
 
-from pymc_corrmh.sampling.adaptation import reader_at_start, suits_low_rank
-from pymc_corrmh.sampling.reduced import reductions_for, twin_of
+from pymc_corrmh.sampling.choice import decide
+from pymc_corrmh.sampling.reduced import twin_of
 
 EFFECTS, ERRORS = [28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]
 
@@ -60,24 +60,22 @@ def rate(compiled, model, adaptation, seed):
     return float(az.ess(draws)["x"].min()) / seconds, int(idata.sample_stats["diverging"].sum())
 
 
-def as_nuts_gets_it(model):
-    found = reductions_for({"model": model, "draws": 1}, integrates=True)
-    return twin_of(model, found) if found else model
-
-
 def main(cases):
     print("| Case | Parameters | Diagonal | Divergences | Low rank | Divergences | Chosen |")
     print("|---" * 7 + "|")
     for define in MODELS:
         if not cases or larger.case_name(define) in cases:
-            model = as_nuts_gets_it(larger.model_of(define))
+            model = larger.model_of(define)
+            arguments = {"model": model, "draws": 1, "nuts_sampler": "nutpie"}
+            decision = decide(model.initial_point(), arguments)
+            model = twin_of(model, decision.reductions) if decision.reductions else model
             compiled, cells = nutpie.compile_pymc_model(model), []
             for adaptation in ("diag", "low_rank"):
                 seeds = [1] if compiled.n_dim > 200 else [1, 2, 3]
                 runs = sorted(rate(compiled, model, adaptation, seed) for seed in seeds)
                 per_second, divergences = runs[len(runs) // 2]
                 cells += [f"{per_second:.0f}", divergences]
-            chosen = "low rank" if suits_low_rank(reader_at_start(model)) else "diagonal"
+            chosen = "low rank" if decision.low_rank else "diagonal"
             cells = [larger.case_name(define), compiled.n_dim, *cells, chosen]
             print(f"| {' | '.join(map(str, cells))} |", flush=True)
 

@@ -1,9 +1,9 @@
 """Effective draws per second against nutpie. Run it with PyMC 6 on an idle machine.
 
     python benchmarks/posteriors.py --warm [CASE ...]    # fill the caches of compiled code
-    python benchmarks/posteriors.py [CASE ...]
+    python benchmarks/posteriors.py [CASE ... | --all]
 
-With no cases named, it runs them all and redraws the README's picture.
+With no cases named, it runs the dozen of the README's picture, and redraws that.
 """
 
 import contextlib
@@ -43,6 +43,20 @@ LARGER = {larger.case_name(define): define for define in RECOGNISED + HANDED_OVE
 PLAIN = ["hs9", "bfi", "bdims", "bdims-cholcov", "bdims-fixed", "ad50", "ad100", "hs9-t", "bdims-t"]
 # "-scatter" gives nutpie a likelihood that is rewritten on the scatter matrix.
 CASES = [*LARGER, *PLAIN, "bfi-scatter", "hs9-scatter", "bdims-scatter", "ad50-scatter"]
+PICTURED = {
+    "hs9": "9 test scores",
+    "hs9-t": "9 test scores, with heavy tails",
+    "bfi": "25 personality items",
+    "bfi-missing": "25 personality items, with missing cells",
+    "sleepstudy": "Varying slopes: 18 people",
+    "hsb": "Varying slopes: 160 schools, 4 effects each",
+    "chem": "Varying slopes: 2410 schools",
+    "contraception": "Logistic, with slopes in 60 districts",
+    "epil": "Counts, with slopes for 59 patients",
+    "soup": "Ordinal ratings, with slopes for 185 tasters",
+    "fares": "Gamma fares, with slopes on 1149 routes",
+    "schools": "4 correlated responses in 131 schools",
+}
 WITHOUT_PEER = ["ad100", "minnesota"]
 # Where the diagonal adaptation would take many minutes, it runs second.
 LOW_RANK_FIRST = ["irates-var"]
@@ -108,7 +122,7 @@ def our_scores(case):
     whole, seconds = whole_call(model, sample=pymc_corrmh.sample)
     runs = {"sample()": lambda seed: whole if seed == 1 else fit(model, seed, pymc_corrmh.sample)}
     if LARGER.get(case) not in HANDED_OVER:
-        runs["step"] = partial(fit, model, step=CholRowMetropolis(model.free_RVs, model=model))
+        runs["step"] = partial(fit, model, step=CholRowMetropolis(model=model))
     return seconds, middle_scores(runs, model)
 
 
@@ -119,16 +133,16 @@ def warm(case):
 
 
 def draw(ratios):
-    table = pd.DataFrame(ratios).T[["step", "sample()"]].sort_values("sample()")
-    table.columns = ["pm.sample(step=CholRowMetropolis(model.free_RVs))", "pymc_corrmh.sample()"]
-    axes = table.plot.bar(logy=True, rot=45, width=0.8, figsize=(22, 4), ylim=(0.3, 1000))
+    table = pd.DataFrame(ratios).T[["sample()", "step"]].rename(PICTURED)[::-1]
+    table.columns = ["pymc_corrmh.sample()", "pm.sample(step=CholRowMetropolis())"]
+    axes = table.plot.barh(logx=True, width=0.8, figsize=(7, 5.5), xlim=(0.5, 1000))
     for bars in axes.containers:
-        axes.bar_label(bars, fmt=lambda r: "" if not r > 0 else f"{r:.{int(r < 10)}f}", size=7)
-    axes.axhline(1, color="black", linewidth=1)
-    axes.set_xticklabels(table.index, ha="right", rotation_mode="anchor")
-    axes.set_ylabel("effective draws per second ÷ nutpie's")
-    axes.legend(loc="upper left", frameon=False)
-    axes.figure.savefig(FIGURE, dpi=100, bbox_inches="tight")
+        axes.bar_label(bars, fmt=lambda r: f"{r:.{int(r < 10)}f}", size=8, padding=2)
+    axes.axvline(1, color="black", linewidth=1)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.set_xlabel("effective draws per second, as a multiple of nutpie's")
+    axes.legend(loc="lower center", bbox_to_anchor=(0.4, 1), ncols=2, frameon=False, reverse=True)
+    axes.figure.savefig(FIGURE, dpi=110, bbox_inches="tight")
 
 
 def prepare():
@@ -149,7 +163,7 @@ def number(x):
 def main(cases):
     print("| " + " | ".join(COLUMNS) + " |\n" + "|---" * len(COLUMNS) + "|")
     ratios, peers = {}, dict.fromkeys(WITHOUT_PEER, (None, {}))
-    for case in cases or CASES:
+    for case in CASES if cases == ["--all"] else cases or PICTURED:
         our_wait, ours = in_a_new_process(our_scores, case)
         if (peer_case := case.removesuffix("-cholcov")) not in peers:
             peers[peer_case] = in_a_new_process(peer_scores, peer_case)
@@ -166,7 +180,7 @@ def main(cases):
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--warm"]:
-        for name in sys.argv[2:] or CASES:
+        for name in sys.argv[2:] or PICTURED:
             warm(name)
     else:
         main(sys.argv[1:])

@@ -30,10 +30,10 @@ def anchors_of(page):
 
 
 def assert_mixed(idata):
-    (name,) = {"R", "L", "cov_corr"} & {*idata.posterior.data_vars}
-    pairs = correlations(idata, name)
-    free = pairs.sel(pair=~pairs.known) if "known" in pairs.coords else pairs
-    assert effective_size(free.values).min() > 400
+    for name in {"R", "L", "cov_corr", "Subject_corr"} & {*idata.posterior.data_vars}:
+        pairs = correlations(idata, name)
+        free = pairs.sel(pair=~pairs.known) if "known" in pairs.coords else pairs
+        assert effective_size(free.values).min() > 400
     assert np.mean(idata.sample_stats["diverging"].values) < 0.005
 
 
@@ -44,6 +44,8 @@ def assert_mixed(idata):
     ids=lambda page: page.name,
 )
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, caplog):
+    if page.name == "bambi.md":
+        pytest.importorskip("bambi", reason="Bambi needs Python 3.12")
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     monkeypatch.chdir(tmp_path)
     caplog.set_level(logging.INFO, "pymc.corrmh")

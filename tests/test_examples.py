@@ -43,6 +43,12 @@ def test_varying_slopes(run):
     assert_near(idata, "cov_corr", np.corrcoef(np.transpose(lines)))
 
 
+def test_bambi_sleep(run):
+    pytest.importorskip("bambi", reason="Bambi needs Python 3.12")
+    table = run("bambi_sleep")
+    assert np.all(abs(table["median"] - table["lme4"]) < 0.5 * table["sd"])
+
+
 def test_ordinal_ratings(run):
     idata = run("ordinal_ratings")
     assert idata.posterior["discrimination"].min() > 0.5
