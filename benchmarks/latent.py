@@ -24,6 +24,7 @@ CASES = [*GROUPED, *copula.CASES]
 def build(case, by_hand=False):
     if case in GROUPED:
         return larger.model_of(GROUPED[case], observe=probit.by_hand if by_hand else probit.ours)
+    by_hand &= case != "proportions"  # PyMC has no beta-binomial logcdf for arrays.
     return copula.build(case, copula.by_hand if by_hand else copula.ours)
 
 

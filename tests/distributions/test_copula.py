@@ -326,6 +326,15 @@ def test_find_map_is_refused_only_if_there_are_uniforms():
         assert pm.find_MAP(progressbar=False)["m"] == pytest.approx(3, abs=1e-4)
 
 
+def test_a_free_variable_with_atoms_has_no_logp():
+    with pm.Model() as model:
+        GaussianCopula("x", pm.Normal.dist(), corr=R)
+        assert np.isfinite(model.compile_logp()(model.initial_point()))
+        GaussianCopula("y", mixed_margins(0.0), corr=R)
+    with pytest.raises(ValueError, match="no sampler would find its atoms"):
+        model.logp()
+
+
 def table(observed=FRAME, **changed):
     margins = dict(zip(FRAME, mixed_margins(0.0), strict=True)) | changed
     return GaussianCopula("y", [*margins.values()], corr=R, observed=observed)

@@ -12,7 +12,13 @@ from pytensor.graph.traversal import ancestors
 from scipy import special, stats
 
 import pymc_corrmh
-from pymc_corrmh import MvOrderedProbit, MvProbit, UniformCorrelation, UniformCorrelationCholesky
+from pymc_corrmh import (
+    GaussianCopula,
+    MvOrderedProbit,
+    MvProbit,
+    UniformCorrelation,
+    UniformCorrelationCholesky,
+)
 from pymc_corrmh.numerics.probit import special as ours
 from pymc_corrmh.numerics.probit.integration import ERROR_PER_CELL
 
@@ -240,6 +246,25 @@ def test_bad_input(make, message):
     with pm.Model() as model, pytest.raises(ValueError, match=message):
         make()
     assert not {"y", "y_uniforms"} & {*model.named_vars}
+
+
+@pytest.mark.parametrize("is_copula", [False, True])
+def test_separation_by_several_predictors_is_refused(is_copula):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(200, 3)) * [1, 100, 0.01], rng.random((200, 2)) < 0.5
+
+    def build():
+        with pm.Model():
+            mu = X @ pm.Flat("B", shape=(3, 2))
+            if is_copula:
+                GaussianCopula("y", pm.Bernoulli.dist(logit_p=mu), np.eye(2), observed=y)
+            else:
+                MvProbit("y", mu, np.eye(2), observed=y)
+
+    build()
+    y[:, 1] = X @ [1, 0.01, -100] > 0
+    with pytest.raises(ValueError, match=r"column 1 .* proper prior"):
+        build()
 
 
 def test_flat_priors_that_the_data_bound_are_accepted():

@@ -100,9 +100,17 @@ class CopulaRV(TableRV):
         return _cells(self.laws(own), table)
 
     @override
-    def checked_uniforms(self, own: Sequence, table: Variable, uniforms: Variable) -> Variable:
+    def checked_uniforms(
+        self, own: Sequence, table: Variable, uniforms: Variable, is_term: bool
+    ) -> Variable:
         """A `.dist()` first meets its values here, and so do those of pm.set_data."""
         laws, data = self.laws(own), current_value(table)
+        if is_term and data is None and not all(law.is_continuous for law in laws):
+            raise ValueError(
+                "A GaussianCopula with discrete or censored margins has no `observed`, and no "
+                "sampler would find its atoms. Add it to the model after sampling, and draw it "
+                "by pm.sample_posterior_predictive; or give it `observed`, with NaN for unknowns."
+            )
         if data is not None and data.shape[-1] == 1:
             data = data.repeat(len(laws), axis=-1)
         for j, law in enumerate(laws):

@@ -70,8 +70,10 @@ class TableRV(SymbolicRandomVariable):
         """New rows as `cells` takes them, checked against these values of the parameters."""
         raise NotImplementedError
 
-    def checked_uniforms(self, own: Sequence, table: Variable, uniforms: Variable) -> Variable:
-        """The uniforms for a logp of `table`, which may not be the one that was checked before."""
+    def checked_uniforms(
+        self, own: Sequence, table: Variable, uniforms: Variable, is_term: bool
+    ) -> Variable:
+        """The uniforms for a logp of `table`, which may be new. `is_term` says it is a model's."""
         return uniforms
 
     def conditions(self, own: Sequence) -> dict[str, Variable]:
@@ -112,7 +114,7 @@ def _logp(op: TableRV, values: Sequence, *inputs: Variable, **kwargs: Any) -> Te
         )
     if isinstance(getattr(value.owner and value.owner.op, "scalar_op", None), Cast):
         [value] = value.owner.inputs  # PyMC has cut off any fractions in new data.
-    uniforms = op.checked_uniforms(own, value, uniforms)
+    uniforms = op.checked_uniforms(own, value, uniforms, is_term="use_jacobian" in kwargs)
     if value.type.shape[-1] is None or value.type.shape[-1] == 1:
         value = value + pt.zeros(chol.shape[-1:], value.dtype)
     cells = op.cells(own, value)
