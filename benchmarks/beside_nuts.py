@@ -30,19 +30,25 @@ def allometry():
     larger.observe_rows(pm.Normal("level", shape=y.shape[1]) + slopes * curve, y)
 
 
-def by_step(model, seed, left=()):
+def by_step(model, seed, left=(), **options):
     """A fit by the step, which leaves to NUTS the variables named in `left` too."""
     named, times = [rv for rv in model.free_RVs if rv.name not in left], []
     step = CholRowMetropolis(named if left else None, model=model)
-    idata = fit(model, seed, step=step, callback=lambda trace, draw: times.append(time.time()))
+    options["callback"] = lambda trace, draw: times.append(time.time())
+    idata = fit(model, seed, step=step, **options)
     idata.posterior.attrs["sampling_time"] = times[-1] - times[0]
     return idata
 
 
+SHORT = {"tune": 300, "draws": 300}
 # For each case: its model, the road that is on trial, and the other.
 CASES = {
     "spare-variable": (edges.spare_variable, by_step, partial(by_step, left=["spare"])),
-    "allometry": (allometry, by_step, partial(fit, sample=pymc_corrmh.sample)),
+    "allometry": (
+        allometry,
+        partial(by_step, **SHORT),
+        partial(fit, sample=pymc_corrmh.sample, **SHORT),
+    ),
     "measured-twice": (edges.measured_twice, by_step, partial(fit, nuts_sampler="nutpie")),
 }
 
