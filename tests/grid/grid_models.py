@@ -351,7 +351,7 @@ SMALL = [
 ]
 SINGLE = [
     Case("independent", "slopes", "vector", "many", "none"),
-    Case("independent", "counts", "regression", "few", "sample"),
+    Case("independent", "counts", "regression", "few", "none"),
     Case("independent", "amounts", "vector", "few", "vars"),
     Case("independent", "contrasts", "vector", "many", "sample"),
     Case("independent", "extremes", "vector", "many", "none"),

@@ -80,6 +80,13 @@ def test_spellings(name, kind, law):
     assert (kinds(plan), groupings(plan)) == ([kind], shapes)
 
 
+def test_only_tiny_models_with_no_funnel_have_a_drawback():
+    for name, is_tiny in (("centred", False), ("columns", True)):
+        with pm.Model():
+            pm.Normal("y", SERVED[name][0](), observed=Y)
+            assert bool(proved_plan().setback) == is_tiny
+
+
 def test_a_curve_for_each_group():
     with pm.Model():
         height, rate = (pm.Normal(name, 1, sd(name=f"sd_{name}"), shape=6)[G] for name in "ab")
@@ -142,6 +149,10 @@ DECLINED = {
     "clusters": (
         lambda: (sd() * z(3))[pm.Categorical("k", np.ones(3) / 3, shape=20)],
         "'y' also reads 'k'",
+    ),
+    "curves": (
+        lambda: z(6)[G] * pt.exp(-sd() * X[:, 0]),
+        "no free correlation variable or group effects",
     ),
     "no free scale": (lambda: z(6)[G], "no free correlation variable or group effects"),
 }

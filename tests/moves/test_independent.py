@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 from chains import run_alone, walk
 from few_groups import SD, assert_lp_is_right, draw
-from oracles import assert_close, assert_matches_weighted, mean_and_error
+from oracles import assert_close, assert_matches_weighted, effective_size, mean_and_error
 from plans import kinds
 from scipy import stats
 
@@ -76,6 +76,7 @@ def test_gradient_logp_and_resuming(road):
     assert kinds(step._plan) == [road]
     point = walk(step, model.initial_point(), 80)[0][-1]
     block, state = step._plan.blocks[0], step._chain.states[0]
+    state.stretches = np.linspace(-1, 1, len(state.score))[None]
     density, gradient = block.load(point).walker.density, np.empty(len(state.position))
     density.whiten_by(state.quadratics(density.target.quadratics.sigma), state.metric())
     density(state.position, gradient)
@@ -86,7 +87,7 @@ def test_gradient_logp_and_resuming(road):
     ]
     np.testing.assert_allclose(gradient, np.array(changes) / 2e-5, rtol=1e-4, atol=1e-5)
 
-    other.sampling_state = step.sampling_state
+    step.sampling_state = other.sampling_state = step.sampling_state
     first, second = (walk(x, point, 70)[0][-1] for x in (step, other))
     np.testing.assert_equal(first, second)
     assert_lp_is_right(step._plan)
@@ -124,3 +125,16 @@ def test_a_dear_search_for_the_mode_is_thrifty_and_finds_it(monkeypatch):
     point, _ = step.step(model.initial_point())
     assert len(summaries) <= 6
     np.testing.assert_allclose(point["beta"], truth, atol=0.1)
+
+
+def test_crossed_factors_with_strong_data_mix():
+    """Only the prior tells the mean of one factor from that of the other."""
+    rng = np.random.default_rng(0)
+    row, column = rng.integers(0, 30, 2000), rng.integers(0, 8, 2000)
+    y = rng.normal(rng.normal(size=30)[row] + rng.normal(size=8)[column], 0.3)
+    with pm.Model():
+        a = pm.Normal("a", 0, pm.HalfNormal("sd_a"), shape=30)
+        b = pm.Normal("b", 0, pm.HalfNormal("sd_b"), shape=8)
+        pm.Normal("y", pm.Normal("mu") + a[row] + b[column], pm.HalfNormal("noise"), observed=y)
+        chain = run_alone({"b": b}, 1000, 150)
+    assert effective_size(chain["b"]).min() > 400

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable
 
+import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar.basic import Mul, TrueDiv
 from pytensor.tensor.einsum import Einsum
 from pytensor.tensor.math import Dot
 
-from pymc_corrmh.model.graph.ops import operation
+from pymc_corrmh.model.graph.ops import MOVEMENT, moved_input, operation
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.variables.priors import is_positive
 
@@ -21,7 +22,8 @@ def multipliers(reader: ModelReader, rv: Variable) -> list[Variable]:
             read = {y: reader.free_variables_in([y]) for y in x.owner.inputs}
             if any(_is_multiple(reader, y, read[y], rv) for y in read):
                 scales = (y for y in read if read[y] and rv not in read[y])
-                found += [y for y in scales if _is_scale(reader, y, read[y])]
+                most = np.inf if isinstance(operation(x), Dot | Einsum) else reader.size(rv)
+                found += [y for y in scales if _is_scale(reader, y, most)]
     return found
 
 
@@ -33,8 +35,14 @@ def _is_multiple(reader: ModelReader, x: Variable, read: list[Variable], rv: Var
     return has_only_scales and not is_positive(reader, x)
 
 
-def _is_scale(reader: ModelReader, x: Variable, read: list[Variable]) -> bool:
-    return is_positive(reader, x) or all(is_positive(reader, rv) for rv in read)
+def _is_scale(reader: ModelReader, x: Variable, most: float) -> bool:
+    """Whether `x` is data times positive factors of `most` entries at most, unlike a curve."""
+    read, op = reader.free_variables_in([x]), None if x in reader.rvs else operation(x)
+    if read and isinstance(op, (*MOVEMENT, Mul, TrueDiv)):
+        operands = [moved_input(x)] if isinstance(op, MOVEMENT) else x.owner.inputs
+        return all(_is_scale(reader, y, most) for y in operands)
+    has_sign = is_positive(reader, x) or all(is_positive(reader, rv) for rv in read)
+    return not read or (has_sign and (x in reader.rvs or reader.size(x) <= most))
 
 
 def between(reader: ModelReader, rv: Variable) -> Iterable[Variable]:

@@ -138,6 +138,8 @@ class Quadratics(NamedTuple):
     exponents: np.ndarray = np.zeros((0, 0))
     """Where the graph holds the likelihood, the scales and sigma are approximations too: their
     logs are exponents @ (1, its coordinates)."""
+    stretches: np.ndarray = np.zeros((0, 0))
+    """Orthogonal rows S. The noise that `whitening` gets is v + S.T @ S @ v."""
 
 
 class Metric(NamedTuple):

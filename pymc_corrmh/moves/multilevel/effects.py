@@ -1,7 +1,5 @@
 """All groupings' effects as a function of the white noise v, one grouping after another."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from pymc_corrmh.moves.multilevel import whitening, zero_sums
@@ -44,12 +42,33 @@ def _squares(grouping: np.ndarray, flat: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def _stretch(stretches: np.ndarray, v: np.ndarray) -> None:
+    for k in range(stretches.shape[0]):
+        along = 0.0
+        for e in range(v.size):
+            along += stretches[k, e] * v[e]
+        for e in range(v.size):
+            v[e] += along * stretches[k, e]
+
+
+@kernel
+def _stretched(stretches: np.ndarray, v: np.ndarray) -> np.ndarray:
+    if not stretches.shape[0]:
+        return v
+    copy = np.empty(v.size)
+    for e in range(v.size):
+        copy[e] = v[e]
+    _stretch(stretches, copy)
+    return copy
+
+
+@kernel
 def fill_effects(target: DensityArrays, v: np.ndarray, wanted: bool) -> float:
     """Fill in z and the effects. If `wanted`, return their log prior, as a density of v."""
     quadratics, work, place = target.quadratics, target.work, target.work.place
     linear, cross_curvature, total = work.vectors[LINEAR], quadratics.cross_curvature, 0.0
     starts, columns, entries = quadratics.nesting
-    precision = precision_of(quadratics, place.parameters)
+    precision, v = precision_of(quadratics, place.parameters), _stretched(quadratics.stretches, v)
     for e in range(linear.size):
         linear[e] = quadratics.score[e]
     for c in range(target.rows.fixed.size):
@@ -85,7 +104,7 @@ def add_effects_gradient(
     groupings, quadratics, work = target.groupings, target.quadratics, target.work
     place, by_parameters, by_linear = work.place, work.by_parameters, work.by_effects
     starts, columns, entries = quadratics.nesting
-    precision = precision_of(quadratics, place.parameters)
+    precision, v = precision_of(quadratics, place.parameters), _stretched(quadratics.stretches, v)
     for k in groupings.order[::-1]:
         grouping = groupings.table[k]
         lower, chol = grouping_chol(groupings, k, place)
@@ -133,6 +152,7 @@ def add_effects_gradient(
             for at in range(np.uint64(starts[e]), np.uint64(starts[e + 1])):
                 work.by_effects[columns[at]] -= entries[at] * by_linear[e]
 
+    _stretch(quadratics.stretches, by_v)
     cross_curvature = quadratics.cross_curvature
     for c in range(target.rows.fixed.size):
         derivative = 0.0
@@ -141,25 +161,24 @@ def add_effects_gradient(
         by_parameters[target.rows.fixed[c]] -= derivative
 
 
-def zero_sum_rows(
-    target: DensityArrays, curvature: np.ndarray
-) -> Iterator[tuple[int, slice, np.ndarray]]:
-    """For each row of effects that sums to zero: its number, its places, and its d."""
+def row_of_effects(
+    target: DensityArrays, curvature: np.ndarray, row: int
+) -> tuple[slice, np.ndarray]:
+    """The places of the effects that have the scale number `row`, and about their z's variances."""
     groupings, parameters = target.groupings, target.work.place.parameters
-    for row in np.flatnonzero(groupings.zero_sums):
-        grouping = groupings.table[np.searchsorted(groupings.table[:, SCALES], row, "right") - 1]
-        i, groups = row - grouping[SCALES], grouping[GROUPS]
-        weight = (
-            precision_of(target.quadratics, parameters) * parameters[groupings.scales[row]] ** 2
-        )
-        first, own = grouping[EFFECTS] + i * groups, blocks_of(grouping, curvature)[:, i, i]
-        yield row, slice(first, first + groups), 1.0 / (1.0 + weight * own)
+    grouping = groupings.table[np.searchsorted(groupings.table[:, SCALES], row, "right") - 1]
+    i, groups = row - grouping[SCALES], grouping[GROUPS]
+    weight = precision_of(target.quadratics, parameters) * parameters[groupings.scales[row]] ** 2
+    first, own = grouping[EFFECTS] + i * groups, blocks_of(grouping, curvature)[:, i, i]
+    return slice(first, first + groups), 1.0 / (1.0 + weight * own)
 
 
 def white_noise(target: DensityArrays) -> np.ndarray:
     """The v that gives the z and the sums of `work.place`, at its parameters."""
-    work, z = target.work, target.work.place.z.copy()
-    for row, places, d in zero_sum_rows(target, target.quadratics.curvature):
+    work, z, stretches = target.work, target.work.place.z.copy(), target.quadratics.stretches
+    target = target._replace(quadratics=target.quadratics._replace(stretches=np.zeros((0, 0))))
+    for row in np.flatnonzero(target.groupings.zero_sums):
+        places, d = row_of_effects(target, target.quadratics.curvature, row)
         z[places] += work.place.sums[row] * d / np.sqrt(d.sum())
     v = np.zeros_like(z)
     for i, k in enumerate(target.groupings.order):
@@ -168,6 +187,8 @@ def white_noise(target: DensityArrays) -> np.ndarray:
         grouping = target.groupings.table[k]
         root, shift = _squares(grouping, work.squares[ROOT]), work.vectors[SHIFT]
         whitening.inverse(root, *(_vectors(grouping, x) for x in (shift, z, v)))
+    for stretch in stretches:
+        v -= stretch * (stretch @ v) / (1.0 + stretch @ stretch)
     return v
 
 

@@ -16,7 +16,7 @@ from pymc_corrmh.moves.multilevel.arrays import (
     blocks_of,
 )
 from pymc_corrmh.moves.multilevel.coordinates import chols_at
-from pymc_corrmh.moves.multilevel.effects import precision_of, zero_sum_rows
+from pymc_corrmh.moves.multilevel.effects import precision_of, row_of_effects
 
 MOST_ITERATIONS = 200
 TOLERANCE = 1e-3
@@ -98,9 +98,10 @@ def by_group(
     values. The others are the curvature between the effects and each of those.
     """
     own, quadratics = blocks.of(curvature), target.quadratics
-    sums = np.zeros((len(linear), np.count_nonzero(target.groupings.zero_sums)))
-    for column, (_, places, _) in zip(sums.T, zero_sum_rows(target, own), strict=True):
-        column[places] = 1.0
+    rows = np.flatnonzero(target.groupings.zero_sums)
+    sums = np.zeros((len(linear), len(rows)))
+    for column, row in zip(sums.T, rows, strict=True):
+        column[row_of_effects(target, own, row)[0]] = 1.0
     share_rows = np.count_nonzero(curvature.data) > np.count_nonzero(own)
     if share_rows or sums.size:
         place = target.work.place

@@ -13,6 +13,7 @@ from pymc_corrmh.moves.multilevel.fixed_length import MOST_STRETCH
 from pymc_corrmh.moves.multilevel.integrator import PhasePoint, Transition
 from pymc_corrmh.moves.multilevel.mode import Roles, find_mode
 from pymc_corrmh.moves.multilevel.quadratics import Fitter
+from pymc_corrmh.moves.multilevel.stretches import find_stretches
 from pymc_corrmh.moves.multilevel.tuning import MultilevelState, Window
 
 # One trajectory goes a little past a quarter turn, which makes draws antithetic. Two such would
@@ -183,5 +184,8 @@ class Walker:
             if np.isfinite(fitted.score).all():
                 state.keep(fitted)
         tuning.close_window(state, self._settings.shortest)
+        state.stretches = np.zeros((0, 0))
+        density.whiten_by(state.quadratics(density.target.quadratics.sigma), state.metric())
+        state.stretches = find_stretches(density)
         record[:] = here
         self._whiten_by(state)

@@ -62,6 +62,7 @@ class MultilevelState:
     cross_curvature: np.ndarray = field(default_factory=_nothing)
     nesting: list[np.ndarray] = field(default_factory=lambda: [*NO_ENTRIES])
     exponents: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    stretches: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     """As in `Quadratics`."""
     step: float = 0.5
     step_updates: int = 0
@@ -79,12 +80,12 @@ class MultilevelState:
 
     def quadratics(self, sigma: int) -> Quadratics:
         parts = self.curvature, self.score, self.cross_curvature
-        return Quadratics(*parts, sigma, Sparse(*self.nesting), self.exponents)
+        return Quadratics(*parts, sigma, Sparse(*self.nesting), self.exponents, self.stretches)
 
     def keep(self, quadratics: Quadratics) -> None:
         self.curvature, self.score = quadratics.curvature, quadratics.score
         self.cross_curvature, self.exponents = quadratics.cross_curvature, quadratics.exponents
-        self.nesting = [*quadratics.nesting]
+        self.nesting, self.stretches = [*quadratics.nesting], quadratics.stretches
 
 
 def tune_step(state: MultilevelState, transition: Transition, wanted: float) -> None:

@@ -57,6 +57,9 @@ class MultilevelBlock(Block):
     sweeps_at_any_cost = 1
     """Tuning may always choose this many trajectories for a draw."""
 
+    is_tiny = False
+    """Whether NUTS has an easy posterior, and would be done before this move has tuned."""
+
     def __init__(self, matrices: Sequence[CorrelationVariable], tabulated: int) -> None:
         self.matrices = matrices
         self._plain = [variable for variable in matrices if variable.region is None]
@@ -112,6 +115,10 @@ class MultilevelBlock(Block):
         metric = Metric(np.zeros(size), np.eye(size), *np.full((2, size), np.nan))
         priors = Priors(table, np.concatenate([[], *powers]))
         return DensityArrays(rows, self._groupings, priors, graph, work, quadratics, metric)
+
+    @override
+    def drawback(self) -> str | None:
+        return "it has few data, and non-centred effects with no matrix" if self.is_tiny else None
 
     @override
     def new_state(self) -> MultilevelState:

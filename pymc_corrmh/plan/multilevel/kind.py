@@ -30,6 +30,9 @@ logger = logging.getLogger("pymc.corrmh")
 # of a gradient mistake the curvature between groups for a group's own, and so bear less of it.
 FAMILY_COUPLING, GRADIENT_COUPLING = 5.0, 1.25
 
+# With fewer observations, nutpie is as fast as each block on non-centred effects with no matrix.
+FAMILY_ROWS, GRADIENT_ROWS = 30, 100
+
 
 def for_each_likelihood(build: Callable[[Draft, Part], Sequence[Block]]) -> Kind:
     """Make a kind of a function that builds the blocks for one unclaimed part with data."""
@@ -57,6 +60,8 @@ def family(draft: Draft, part: Part) -> list[Block]:
         return []  # The next kind decides.
     if model.matrices:
         require_separate_groups(draft, model.groups, FAMILY_COUPLING)
+    else:
+        block.is_tiny = _is_tiny(draft, part, FAMILY_ROWS)
     describe(block, "multilevel", options)
     return [block]
 
@@ -94,6 +99,7 @@ def gradient(draft: Draft, part: Part) -> list[Block]:
     if model.matrices:
         require_separate_groups(draft, model.groups, GRADIENT_COUPLING)
     block = GradientBlock(reader, model, options)
+    block.is_tiny = not model.matrices and _is_tiny(draft, part, GRADIENT_ROWS)
     describe(block, "multilevel", options, ", on the model's own gradient")
     return [block]
 
@@ -110,6 +116,16 @@ def _independent(draft: Draft, part: Part) -> TiedVariables:
         return search
 
     return draft.read_once((TiedVariables, *part.rvs, None, *draft.unclaimed), read)
+
+
+def _is_tiny(draft: Draft, part: Part, fewest: int) -> bool:
+    """Centred effects never count: with few data they make a funnel, in which NUTS diverges."""
+    reader, search = draft.reader, _independent(draft, part)
+    if any(term in reader.model.potentials for term in part.likelihood):
+        return False
+    spreads = [search.laws[rv].spread for rv in scaled_effects(search)]
+    rows = sum(map(reader.size, reader.model.observed_RVs))
+    return rows < fewest and not reader.free_variables_in(spreads)
 
 
 def require_separate_groups(draft: Draft, groups: Sequence[Groups], most: float) -> None:
