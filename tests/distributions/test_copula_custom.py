@@ -11,7 +11,7 @@ R = np.array([[1, 0.5], [0.5, 1]])
 
 
 def by_functions(law, t, **options):
-    logp, logcdf = (lambda y, t, f=f: f(law(t), y) for f in (pm.logp, pm.logcdf))
+    logp, logcdf = (lambda y, t, f=f, **_: f(law(t), y) for f in (pm.logp, pm.logcdf))
     return pm.CustomDist.dist(t, **{"logp": logp, "logcdf": logcdf} | options)
 
 
@@ -28,7 +28,7 @@ def hurdle(t):
     return pm.CustomDist.dist(
         t,
         logp=lambda y, t: pt.switch(y < 0, -np.inf, pt.log(t / 2) - t * y),
-        logcdf=lambda y, t: pt.switch(y < 0, -np.inf, pt.log1p(-pt.exp(-t * y) / 2)),
+        logcdf=lambda y, t, **_: pt.switch(y < 0, -np.inf, pt.log1p(-pt.exp(-t * y) / 2)),
     )
 
 
@@ -48,7 +48,7 @@ WITH_ATOMS = {
     "counts": (lambda t: by_functions(pm.Poisson.dist, t), 2),
     "counts with a smooth logcdf": (
         lambda t: by_functions(
-            pm.Poisson.dist, t, logcdf=lambda y, t: pt.log(pt.gammaincc(y + 1, t))
+            pm.Poisson.dist, t, logcdf=lambda y, t, **_: pt.log(pt.gammaincc(y + 1, t))
         ),
         2,
     ),

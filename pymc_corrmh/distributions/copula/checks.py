@@ -22,7 +22,7 @@ from pymc_corrmh.numerics.probit.truncated import FAR
 def _read_values(observed: Observed, laws: Sequence[Law]) -> Table:
     """pm.Data refuses NaN, so in a tensor an infinity marks a missing cell too."""
     levels = [law.levels() for law in laws]
-    table = read_numbers(observed, np.broadcast_to(np.array(levels, object), observed.shape[-1:]))
+    table = read_numbers(observed, levels if laws[1:] else levels * observed.shape[-1])
     if observed.is_tensor:
         return table._replace(values=np.where(np.isinf(table.values), np.nan, table.values))
     for *_, j in np.argwhere(np.isinf(table.values))[:1]:

@@ -75,7 +75,7 @@ def read_numbers(observed: Observed, levels: Sequence[float]) -> Table:
 def read_levels(observed: Observed, cutpoints: np.ndarray, is_binary: bool) -> Table:
     """Integers, with `MISSING` for a missing cell. `cutpoints` has a row for each column."""
     tops = (cutpoints < np.inf).sum(axis=1)
-    table = read_numbers(observed, tops + 1)
+    table = read_numbers(observed, (tops + 1).tolist())
     values = table.values
     # Data in a tensor cannot be masked. A table without zeros may well be coded as -1 and 1.
     if observed.is_tensor and (values == 0).any():
