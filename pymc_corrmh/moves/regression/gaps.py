@@ -4,10 +4,10 @@ import numpy as np
 
 # Turns between imputing and updating forget their start at about the rate at which a pair of
 # columns is seen together. Under these shares of the rows, the cells are integrated out instead:
-# if that costs about as much as a turn, and however many patterns there are.
+# the first if that costs no more than a few turns, and the second in any case.
 SCARCE_IF_CHEAP, SCARCE = 0.5, 0.125
-# A pattern costs about as much as n² over this many rows of n cells.
-CHEAP = 20
+# In units of one pattern of one column: what a column costs besides, and what is cheap.
+COST_OF_A_COLUMN, CHEAP = 30, 300
 # For the coefficients each pattern costs a likelihood of its own, so only so many are heeded.
 MOST_PATTERNS = 16
 
@@ -23,11 +23,15 @@ class Gaps:
         self.scarce = np.zeros(n, bool)
         """Each column that is seldom seen, or seldom with one that is seen at least as often."""
         if not self.patterns.all():
-            is_cheap, alone = len(firsts) * n * n < CHEAP * rows, self._shares.diagonal()
-            is_seldom = self._shares < (SCARCE_IF_CHEAP if is_cheap else SCARCE)
-            self.scarce |= (is_seldom & (alone[:, None] <= alone)).any(axis=1)
-            if is_cheap:  # A column may also be scarce in one predictor's rows, such as a group's.
-                self.scarce |= (x.T**2 @ seen < SCARCE * (x**2).sum(axis=0)[:, None]).any(axis=0)
+            # A column may also be scarce in one predictor's rows, such as a group's.
+            is_hidden = x.T**2 @ seen < SCARCE * (x**2).sum(axis=0)[:, None]
+            self.scarce |= self._seen_less_than(SCARCE_IF_CHEAP) | is_hidden.any(axis=0)
+            if np.sum(COST_OF_A_COLUMN + self.patterns[:, self.scarce].sum(axis=0)) > CHEAP:
+                self.scarce &= self._seen_less_than(SCARCE)
+
+    def _seen_less_than(self, share: float) -> np.ndarray:
+        alone = self._shares.diagonal()
+        return ((self._shares < share) & (alone[:, None] <= alone)).any(axis=1)
 
     @property
     def lost_share(self) -> float:
