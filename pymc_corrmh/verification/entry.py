@@ -76,10 +76,12 @@ def _findings(idata: Any, model: pm.Model) -> Findings:
         return impossible(outside, "some of its draws lie outside its range")
     if length < SHORTEST_CHAIN:
         return all_untested("the chains are too short; draw more")
+    lag_tests = {}
     for uniforms in (rv for rv in model.free_RVs if rv not in draws):
-        if (stack := redrawn(model, uniforms, values, rng)) is None:
-            return all_untested(f"it needs the draws of {uniforms.name}; name them in `var_names`")
-        values[model.rvs_to_values[uniforms].name] = stack
+        why = f"it needs the draws of {uniforms.name}; name them in `var_names`"
+        if (again := redrawn(model, uniforms, values, rng)) is None:
+            return all_untested(why)
+        values[_name(model, uniforms)], lag_tests[why] = again.stack, again.lags
     target = Target(model, {name: x[0] for name, x in values.items()})
     if target.is_random:
         return all_untested("the model's logp is random")
@@ -113,6 +115,10 @@ def _findings(idata: Any, model: pm.Model) -> Findings:
         names = {rv: _name(model, rv) for rv in gradients}
         trial = Trial(names, values, logp.reshape(chains, length), target.logp, gradients_at)
         findings |= trial.findings(gradients)
+    if any(finding.verdict == "failed" for finding in findings.values()):
+        for why, lags in lag_tests.items():
+            if lags():
+                return all_untested(why)
     return findings
 
 

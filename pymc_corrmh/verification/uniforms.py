@@ -1,10 +1,13 @@
 """Draw the uniforms of a table given the other variables, for a trace that lacks them."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from pymc_corrmh.distributions.probit.ops import RowLogp
 from pymc_corrmh.model.graph.dependence import sources
@@ -18,12 +21,23 @@ STALE = 0.005
 MOST_OFFERS = 200
 # The first draw is repeated, so that the uniforms forget their start.
 BURN_IN = 20
+# To look for lag, so many draws get their offers so many times over.
+PROBED_DRAWS, REPEATS = 500, 8
+# A change in a row's log weight counts from the first size, and as at most the second.
+LARGE_CHANGE = 3.0, 20.0
+
+
+class Redrawn(NamedTuple):
+    stack: np.ndarray
+    """Of the value variable."""
+    lags: Callable[[], bool]
+    """Whether some rows lag behind the draws, as where a matrix is at times nearly singular."""
 
 
 def redrawn(
     model: pm.Model, uniforms: Variable, values: Point, rng: np.random.Generator
-) -> np.ndarray | None:
-    """A stack of the value variable of `uniforms`, or None if they move too slowly.
+) -> Redrawn | None:
+    """Draws of `uniforms`, or None if they move too slowly.
 
     Given a draw the rows are independent, and each has its weight in the logp as its density.
     """
@@ -34,13 +48,28 @@ def redrawn(
     table_at = interpreter(given, node.inputs[:-1])
     shape = initial_points(model, None, [0])[0][value.name].shape
     count = len(values[given[0].name])
-    stack, rows = np.empty((count, *shape)), None
+    stack = np.empty((count, *shape))
+    is_open = table_at(*(values[x.name][0, ...] for x in given))[3] > 0
+    rows = _RowChains(np.array(is_open, np.int64, order="C"), rng)
+
+    def table(draw: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        lower, upper, factor, _ = table_at(*(values[x.name][draw, ...] for x in given))
+        return lower, upper, np.array(factor, order="C")
+
+    def lags() -> bool:
+        """Without lag, further offers lower a row's weight as often as they raise it."""
+        total, squares = 0.0, 0.0
+        for draw in range(0, count, max(count // PROBED_DRAWS, 1)):
+            rows.shares.T[is_open.T], at = expit(stack[draw]).ravel(), table(draw)
+            gains = np.sum([rows.refresh(*at) for _ in range(REPEATS)], axis=0)
+            gains = gains[abs(gains) > LARGE_CHANGE[0]].clip(-LARGE_CHANGE[1], LARGE_CHANGE[1])
+            total, squares = total + gains.sum(), squares + gains @ gains
+        return total > 3.0 * np.sqrt(squares)
+
     for draw in [0] * BURN_IN + [*range(count)]:
-        lower, upper, factor, is_open = table_at(*(values[x.name][draw, ...] for x in given))
-        rows = rows or _RowChains(np.array(is_open, np.int64, order="C"), rng)
-        rows.refresh(lower, upper, np.array(factor, order="C"))
-        stack[draw] = logit(rows.shares.T[is_open.T > 0]).reshape(shape)
-    return stack if rows and rows.keep_up() else None
+        rows.refresh(*table(draw))
+        stack[draw] = logit(rows.shares.T[is_open.T]).reshape(shape)
+    return Redrawn(stack, lags) if rows.keep_up() else None
 
 
 class _RowChains:
@@ -61,7 +90,8 @@ class _RowChains:
         """Whether every row has moved in most draws."""
         return bool(self._needed_offers().max() < 3 * MOST_OFFERS)
 
-    def refresh(self, lower: np.ndarray, upper: np.ndarray, factor: np.ndarray) -> None:
+    def refresh(self, lower: np.ndarray, upper: np.ndarray, factor: np.ndarray) -> np.ndarray:
+        """Make each row its offers, and return the change in its log weight."""
         offers = np.ceil(self._needed_offers()).clip(1, MOST_OFFERS).astype(int)
         ends = np.cumsum(offers + 1)
         firsts, row = ends - offers - 1, np.repeat(np.arange(len(offers)), offers + 1)
@@ -78,3 +108,4 @@ class _RowChains:
             self._taken[taking] += 1
         self._offered += offers
         self.shares = shares[:, held]
+        return logps[held] - logps[firsts]
