@@ -205,6 +205,13 @@ def ordinal(data, matrix, mean):
     MvOrderedProbit("y", mean(data, N), cuts, chol=matrix(False), observed=data.observed(levels))
 
 
+def separated(data, matrix, mean):
+    """No row has the lowest level, so that only its prior bounds the first cutpoint below."""
+    cuts = pm.Normal("cuts", [-3, 0], 2, transform=pm.distributions.transforms.ordered)
+    levels = 1 + (data.y > 0)
+    MvOrderedProbit("y", mean(data, N), cuts, chol=matrix(False), observed=data.observed(levels))
+
+
 def mixed(data, matrix, mean):
     """An amount with missing cells, a censored one, and a count."""
     mu, sd = pt.as_tensor(mean(data, N)), pm.LogNormal("sd", 0, 0.3, shape=2)
@@ -278,7 +285,7 @@ DATA = {
     observe.__name__: observe
     for observe in (
         *(normal, student, missing, unseen, nugget, tapered, binary, ordinal, mixed),
-        *(slopes, counts, amounts, contrasts, extremes, nothing),
+        *(slopes, counts, amounts, contrasts, extremes, separated, nothing),
     )
 }
 WITH_EFFECTS, TABLES = ("slopes", "counts", "amounts"), ("binary", "ordinal")
@@ -366,6 +373,7 @@ SINGLE = [
     Case("cholcov", "tapered", "zero", "few", "none"),
     Case("known", "tapered", "zero", "many", "vars"),
     Case("factor", "ordinal", "logistic", "many", "vars"),
+    Case("factor", "separated", "vector", "many", "sample"),
     Case("known", "mixed", "regression", "many", "vars"),
     Case("stated", "normal", "vector", "many", "sample"),
     Case("stated", "student", "regression", "few", "vars"),

@@ -103,6 +103,41 @@ def test_shared_cutpoints_made_of_sums_with_pymcs_prior(log):
     assert_exact(idata, prior, RATINGS, mean, [cutpoints] * 2)
 
 
+@pytest.mark.compiled
+@pytest.mark.parametrize("law", ["Normal", "Logistic"])
+def test_a_separated_table(law):
+    """The first column is constant, and the second is so in one group. Only Normal is tabulated."""
+    treated = np.array([0, 0, 1, 1, 1.0])[:, None]
+    y = np.array([[1, 1], [1, 1], [1, 0], [1, 1], [1, 0]])
+    with pm.Model():
+        R = UniformCorrelation("R", n=2, eta=1.5)
+        a, b = getattr(pm, law)("a", 0.5, 1.2, shape=2), pm.Normal("b", -0.3, 1, shape=2)
+        MvProbit("y", a + treated * b, corr=R, observed=y)
+        idata = fit(3000)
+    rng, size = np.random.default_rng(0), 100_000
+    a, b = getattr(rng, law.lower())(0.5, 1.2, (size, 2)), rng.normal(-0.3, 1, (size, 2))
+    prior = {"R": lkj_by_rejection(rng, 2, size, 1.5), "a": a, "b": b}
+    assert_exact(idata, prior, y, a[:, None] + treated * b[:, None], [np.zeros((size, 1))] * 2)
+
+
+def test_what_the_table_bounds_on_one_side_mixes():
+    """A control group at the top, a level that no one gives, and a constant column."""
+    rng, treated = np.random.default_rng(0), np.arange(200)[:, None] >= 100
+    latent = rng.multivariate_normal(np.zeros(4), 0.6 + 0.4 * np.eye(4), 200) + treated
+    y = np.digitize(latent, [-0.5, 0.5])
+    y[:100, 3], y[:, 0], y[:, 2] = 2, y[:, 0].clip(max=1), 2
+    with pm.Model():
+        cuts = pm.Normal("cuts", np.tile([-1.0, 1.0], (4, 1)), 10, transform=ORDERED)
+        L, shift = UniformCorrelationCholesky("L", n=4), pm.Normal("shift", 0, 10, shape=4)
+        MvOrderedProbit("y", treated * shift, cuts, chol=L, observed=y)
+        idata = fit(1000)
+        # The matrix is often nearly singular, so that the uniforms are hard to draw again.
+        assert pymc_corrmh.verify(idata).verdict != "failed"
+    draws = posterior(idata, "cuts", "shift", "L")
+    entries = draws["L"][..., *np.tril_indices(4, -1)]
+    assert ess(np.dstack([draws["cuts"].reshape(2, 1000, -1), draws["shift"], entries])).min() > 300
+
+
 def curved_model():
     y = BINARY[:, :2]
     with pm.Model() as model:

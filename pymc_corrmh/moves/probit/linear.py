@@ -45,6 +45,10 @@ class ProbitDesign(NamedTuple):
     gap_counts: np.ndarray
     groups: np.ndarray
     """The first parameter, term and gap of each group, and then their totals."""
+    separating: np.ndarray
+    """Directions of the parameters that the table bounds on one side at most, one to a row."""
+    separated_columns: np.ndarray
+    """The columns that say next to nothing about their correlations."""
 
 
 class ProbitArrays(NamedTuple):

@@ -132,8 +132,8 @@ def _log_density(target: Conditional, x: np.ndarray, at: int, out: int) -> float
 
 
 @inlined
-def _prior_precision(priors: np.ndarray, a: int) -> float:
-    """Roughly. Only proposals and the widths of slices use it."""
+def prior_precision(priors: np.ndarray, a: int) -> float:
+    """A rough precision of prior a. Only proposals and the widths of slices use it."""
     heavy = priors[a, TAIL] * priors[a, TAIL_PRECISION] + 0.5 * priors[a, ABSOLUTE] ** 2
     return priors[a, PRECISION] + heavy
 
@@ -142,7 +142,7 @@ def _prior_precision(priors: np.ndarray, a: int) -> float:
 def _information_root(target: Conditional, x: np.ndarray, at: int) -> np.ndarray:
     p, information, slopes = len(target.start), target.curvature.copy(), target.gap_slopes
     for a in range(p):
-        information[a, a] += _prior_precision(target.priors, a)
+        information[a, a] += prior_precision(target.priors, a)
     for g in range(len(target.gaps)):
         weight = target.counts[g] / (target.gaps[g] + dot(slopes, g, x, at, p)) ** 2
         for a in range(p):
@@ -191,7 +191,7 @@ def slice_entries(
     for g in range(len(gaps)):
         gaps[g] = target.gaps[g] + dot(target.gap_slopes, g, change, 0, p)
     for a in range(p):
-        precision = target.curvature[a, a] + _prior_precision(target.priors, a)
+        precision = target.curvature[a, a] + prior_precision(target.priors, a)
         if graph is not None:
             precision += graph.curvature[first + a, first + a]
         width = 3.0 / math.sqrt(precision) if precision > 0.0 else 3.0

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_corrmh.constraints.region import RegionRows
 from pymc_corrmh.constraints.rows import undo_rounding
-from pymc_corrmh.moves.probit import latents, matrix
+from pymc_corrmh.moves.probit import latents, matrix, separation
 from pymc_corrmh.moves.probit.graph_prior import GraphPrior
 from pymc_corrmh.moves.probit.linear import ProbitArrays, ProbitDesign, update_group
 from pymc_corrmh.numerics.jit import kernel
@@ -20,6 +20,8 @@ WINDOWS = (5, 20, 60, 120, 200)
 FEWEST_SWEEPS, MOST_SWEEPS = 3, 100
 # The sweeps of a draw are chosen to bring the slowest lag-one autocorrelation down to this.
 AUTOCORRELATION = 0.4
+# A window of tuning often misses the slow tails of a separated table, so its draws get more.
+SEPARATED_AUTOCORRELATION, FEWEST_SWEEPS_IF_SEPARATED = 0.12, 8
 # Slice sampling ends each draw, and every sweep where fewer proposals than this are accepted.
 LEAST_ACCEPTANCE = 0.4
 
@@ -99,13 +101,16 @@ class ProbitSampler(NamedTuple):
         if end > WINDOWS[0]:
             state.always_slices = state.accepted < LEAST_ACCEPTANCE * len(state.window)
         if end > WINDOWS[1] and self.sweeps is None:
-            sweeps = state.sweeps * _thinning(state.window)
-            state.sweeps = int(np.clip(round(sweeps), FEWEST_SWEEPS, MOST_SWEEPS))
+            aim, fewest = AUTOCORRELATION, FEWEST_SWEEPS
+            if len(self.design.separating):
+                aim, fewest = SEPARATED_AUTOCORRELATION, FEWEST_SWEEPS_IF_SEPARATED
+            sweeps = state.sweeps * _thinning(state.window, aim)
+            state.sweeps = int(np.clip(round(sweeps), fewest, MOST_SWEEPS))
         state.window, state.accepted = np.zeros((0, 0)), np.zeros_like(state.accepted)
 
 
-def _thinning(values: np.ndarray) -> float:
-    """The factor on the sweeps that would bring the slowest column to `AUTOCORRELATION`."""
+def _thinning(values: np.ndarray, aim: float) -> float:
+    """The factor on the sweeps that would bring the largest autocorrelation to `aim`."""
     values = values[:, np.ptp(values, axis=0) > 0]
     if not values.size:
         return 1.0
@@ -113,7 +118,7 @@ def _thinning(values: np.ndarray) -> float:
     # The largest of many estimates is too large. Their error is even on the scale of arcsin.
     luck = 0.7 * np.sqrt(2.0 * np.log(len(lagged)) / len(values))
     slowest = np.sin(np.arcsin(lagged.max().clip(0.0, 1.0)) - luck).clip(0.1, 0.9)
-    return float(np.clip(np.log(AUTOCORRELATION) / np.log(slowest), 0.7, 4.0))
+    return float(np.clip(np.log(aim) / np.log(slowest), 0.7, 4.0))
 
 
 @kernel
@@ -163,6 +168,11 @@ def _sample(
                 slices = is_last or always_slices[1 + g]
                 if update_group(rng, g, design, levels, position, precision, graph, slices):
                     group_acceptance[draw, g] += 1.0 / sweeps
+            for d in range(len(design.separating)):
+                separation.slide(rng, d, design, levels, position, graph)
+            if region is None and moves_matrix:
+                for j in design.separated_columns:
+                    separation.turn_row(rng, j, R, levels, position)
             moved = cholesky(R)
             if moved[-1, -1] > 0.0:  # Only rounding can make it otherwise.
                 for j in range(n):

@@ -10,6 +10,7 @@ from pymc_corrmh.model.graph.obstacles import Obstacle
 from pymc_corrmh.model.probit.reading import Probit
 from pymc_corrmh.moves.probit.linear import ProbitDesign
 from pymc_corrmh.numerics.linalg import gram
+from pymc_corrmh.plan.probit.separation import separation
 
 # Parameters of different columns move together too, within these numbers of them and of
 # cutpoints. Each pair of cutpoints costs a pass over the rows.
@@ -54,6 +55,7 @@ def make_design(
         np.ascontiguousarray(gap_slopes[gaps][:, order]),
         gap_counts[gaps],
         np.stack(starts, axis=1).astype(np.int64),
+        *separation(probit, cutpoints, gap_slopes, order, starts[0]),
     )
     return design, order, gaps
 
