@@ -121,7 +121,7 @@ def _uncorrelated(
 
     def most_in_a_row(noise: np.ndarray) -> int:
         design = columns[:, own.places[np.isin(own.noise, noise)]][:observations]
-        return np.bincount(design.indices).max(initial=0)
+        return int(np.bincount(design.indices).max(initial=0))
 
     tables = [numbers.reshape(-1, numbers.shape[-1] if has_zero_sum else numbers.size)]
     if not has_zero_sum and most_in_a_row(numbers) > 1:

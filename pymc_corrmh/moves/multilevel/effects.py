@@ -177,7 +177,7 @@ def white_noise(target: DensityArrays) -> np.ndarray:
     """The v that gives the z and the sums of `work.place`, at its parameters."""
     work, z, stretches = target.work, target.work.place.z.copy(), target.quadratics.stretches
     target = target._replace(quadratics=target.quadratics._replace(stretches=np.zeros((0, 0))))
-    for row in np.flatnonzero(target.groupings.zero_sums):
+    for row in np.flatnonzero(target.groupings.zero_sums).tolist():
         places, d = row_of_effects(target, target.quadratics.curvature, row)
         z[places] += work.place.sums[row] * d / np.sqrt(d.sum())
     v = np.zeros_like(z)

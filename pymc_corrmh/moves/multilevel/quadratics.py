@@ -98,7 +98,7 @@ def by_group(
     values. The others are the curvature between the effects and each of those.
     """
     own, quadratics = blocks.of(curvature), target.quadratics
-    rows = np.flatnonzero(target.groupings.zero_sums)
+    rows = np.flatnonzero(target.groupings.zero_sums).tolist()
     sums = np.zeros((len(linear), len(rows)))
     for column, row in zip(sums.T, rows, strict=True):
         column[row_of_effects(target, own, row)[0]] = 1.0
