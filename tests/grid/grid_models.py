@@ -174,9 +174,10 @@ def missing(data, matrix, mean):
     )
 
 
-def unseen(data, matrix, mean):
-    """The last column has no observed cell."""
-    y = np.ma.masked_invalid(np.where(np.arange(N) < N - 1, data.y, np.nan))
+def apart(data, matrix, mean):
+    """No row has both of the last two columns, and the first column decides which it has."""
+    y = np.ma.array(data.y)
+    y[np.arange(len(y)), np.where(data.y[:, 0] > 0.5, -1, -2)] = np.ma.masked
     pm.MvNormal("y", mean(data, N), chol=matrix(True), observed=y)
 
 
@@ -284,7 +285,7 @@ def nothing(data, matrix, mean):
 DATA = {
     observe.__name__: observe
     for observe in (
-        *(normal, student, missing, unseen, nugget, tapered, binary, ordinal, mixed),
+        *(normal, student, missing, apart, nugget, tapered, binary, ordinal, mixed),
         *(slopes, counts, amounts, contrasts, extremes, separated, nothing),
     )
 }
@@ -408,5 +409,5 @@ CASES += [
 # Each of these reaches a kernel that no other case does.
 CASES += [
     Case("matrix", "nothing", "zero", "few", "perturb"),
-    Case("factor", "unseen", "vector", "few", "vars"),
+    Case("factor", "apart", "vector", "many", "vars"),
 ]
