@@ -18,6 +18,8 @@ from unittest import mock
 
 import arviz as az
 import larger
+import nearly_plain
+import nutpie
 import probit
 import problems
 import pymc as pm
@@ -26,7 +28,9 @@ from numba.core.runtime.context import NRTContext
 
 import pymc_corrmh
 from pymc_corrmh.model.latent import reading as latent_reading
+from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.numerics import jit, linking
+from pymc_corrmh.sampling.reduced import reductions_for, twin_of
 
 OPTIONS = {"chains": 1, "cores": 1, "quiet": True, "compute_convergence_checks": False}
 
@@ -44,8 +48,12 @@ def seconds_per_effective_draws(model):
     _, overhead = timed(model, draws=5, tune=5)
     idata, seconds = timed(model)
     problems.check(idata, model)
+    return _per_effective_draws(idata, seconds - overhead)
+
+
+def _per_effective_draws(idata, seconds):
     draws = xr.Dataset({"x": (("chain", "draw", "quantity"), problems.quantities(idata))})
-    return 1000 * (seconds - overhead) / float(az.ess(draws)["x"].min())
+    return 1000 * seconds / float(az.ess(draws)["x"].min())
 
 
 def probit_move():
@@ -55,6 +63,47 @@ def probit_move():
         with mock.patch.object(latent_reading, "ProbitRV", type("NoTable", (), {})):
             other = seconds_per_effective_draws(probit.build(case))
         yield case, "1000 effective draws", ours, other
+
+
+def _step_cost(model, proposal="auto"):
+    """The cost of our step, with PyMC's NUTS for what it leaves. Timed from the first draw."""
+    step, times = pymc_corrmh.CholRowMetropolis(model=model, proposal=proposal), []
+    idata, _ = timed(
+        model, pm.sample, step=step, callback=lambda **_: times.append(time.process_time())
+    )
+    if proposal == "auto":
+        problems.check(idata, model)
+    return _per_effective_draws(idata, times[-1] - times[0])
+
+
+def _nutpie_cost(model):
+    """The cost of nutpie on the reduced rows. Low rank is tried with up to 200 parameters."""
+    reader = ModelReader(model, model.initial_point(), {})
+    found = reductions_for(reader, {"model": model, "draws": 1}, integrates=True)
+    compiled, costs = nutpie.compile_pymc_model(twin_of(model, found) if found else model), []
+    for adaptation in ["diag", "low_rank"][: 1 + (compiled.n_dim <= 200)]:
+        began = time.process_time()
+        idata = nutpie.sample(compiled, chains=1, seed=1, adaptation=adaptation, progress_bar=False)
+        costs.append(_per_effective_draws(idata, time.process_time() - began))
+    return min(costs)
+
+
+def corrected_move():
+    """Against nutpie, which `sample` would use, and the general moves, which the step would."""
+    for define in nearly_plain.CORRECTED:
+        case, model = larger.case_name(define), larger.model_of(define)
+        ours = _step_cost(model)
+        yield f"{case}, against nutpie", "1000 effective draws", ours, _nutpie_cost(model)
+        if model.observed_RVs:  # On rows that cannot be reduced, general moves take many minutes.
+            other = _step_cost(model, "independent")
+            yield f"{case}, against general moves", "1000 effective draws", ours, other
+
+
+def odd_priors():
+    """Regressions whose priors have no table, or read other variables, against nutpie."""
+    for define in nearly_plain.ODD_PRIORS:
+        case, model = larger.case_name(define), larger.model_of(define)
+        yield case, "1000 effective draws", _step_cost(model), _nutpie_cost(model)
 
 
 def _kernel_costs(without):
@@ -105,7 +154,10 @@ def rng_argument():
     yield from _against_plain_numba("rng_argument")
 
 
-PATHS = {larger.case_name(path): path for path in (probit_move, borrowing, rng_argument)}
+PATHS = {
+    larger.case_name(path): path
+    for path in (corrected_move, odd_priors, probit_move, borrowing, rng_argument)
+}
 
 
 def main():
