@@ -45,8 +45,9 @@ def timed(model, sample=pymc_corrmh.sample, **options):
 def seconds_per_effective_draws(model):
     """For 1000 effective draws of the slowest quantity, with tuning and without compiling."""
     timed(model, draws=5, tune=5)
-    _, overhead = timed(model, draws=5, tune=5)
+    began = time.perf_counter()
     idata, seconds = timed(model)
+    seconds *= idata.posterior.attrs["sampling_time"] / (time.perf_counter() - began)
     problems.check(idata, model)
     return _per_effective_draws(idata, seconds - overhead)
 
