@@ -49,7 +49,7 @@ def seconds_per_effective_draws(model):
     idata, seconds = timed(model)
     seconds *= idata.posterior.attrs["sampling_time"] / (time.perf_counter() - began)
     problems.check(idata, model)
-    return _per_effective_draws(idata, seconds - overhead)
+    return _per_effective_draws(idata, seconds)
 
 
 def _per_effective_draws(idata, seconds):
