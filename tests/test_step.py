@@ -332,6 +332,12 @@ def test_wrong_variables():
         CholRowMetropolis()
 
 
+def test_a_constrained_prior_that_no_chain_can_follow_is_refused():
+    with pm.Model(), pytest.raises(ValueError, match=r"Raise `eta` to 0\.25"):
+        UniformCorrelation("R", n=3, eta=0.05, lower=0)
+        CholRowMetropolis()
+
+
 def test_a_step_made_before_the_likelihood_is_refused():
     with pm.Model():
         R = UniformCorrelation("R", n=3)

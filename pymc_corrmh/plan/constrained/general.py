@@ -6,6 +6,7 @@ import numpy as np
 from typing_extensions import override
 
 from pymc_corrmh.constraints.rows import sweep
+from pymc_corrmh.generators.row_chain import LEAST_ETA
 from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
 from pymc_corrmh.moves.base import Report
@@ -16,7 +17,7 @@ from pymc_corrmh.plan.general.block import GeneralBlock, GeneralPosition
 
 
 class RowWalkBlock(GeneralBlock):
-    """It has one move, whatever the `proposal`."""
+    """The row walk on a constrained matrix, which is its one move whatever the `proposal`."""
 
     keeps_constraints = True
 
@@ -26,6 +27,11 @@ class RowWalkBlock(GeneralBlock):
         super().__init__(reader, variable, *args, **kwargs)
         assert variable.region is not None
         self._region = variable.region
+        if not self.has_likelihood and (eta := variable.etas(reader.start).min()) < LEAST_ETA:
+            raise ValueError(
+                f"With constraints and no data, a chain would miss the nearly singular draws of "
+                f"{variable.name!r} at `eta`={eta:g}. Raise `eta` to {LEAST_ETA} or more."
+            )
 
     @override
     def new_state(self) -> Any:
