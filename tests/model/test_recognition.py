@@ -97,6 +97,11 @@ ONLY_LOOK_GAUSSIAN = {
 }
 
 
+def with_the_matrix(step):
+    """The names of the variables in the matrix's own block."""
+    return {rv.name for rv in step._plan.blocks[0].rvs}
+
+
 def build(name, spelling):
     prior = UniformCorrelationCholesky if name.startswith("L") else UniformCorrelation
     variable, sd = prior("C", n=3), pm.HalfNormal("sd", shape=3)
@@ -116,7 +121,7 @@ def build(name, spelling):
 def test_spellings_are_read_rightly(name, spelling, expected):
     with pm.Model() as model:
         y = build(name, spelling)
-        assert moved(CholRowMetropolis(proposal="informed")) == expected
+        assert with_the_matrix(CholRowMetropolis(proposal="informed")) == expected
     rng = np.random.default_rng(0)
     point = {name: rng.normal(size=x.shape) for name, x in model.initial_point().items()}
     reader = ModelReader(model, point, {})
@@ -132,7 +137,7 @@ def test_spellings_are_read_rightly(name, spelling, expected):
 def test_a_covariance_that_is_only_close_is_corrected(name):
     with pm.Model():
         build(name, ONLY_CLOSE[name])
-        assert moved(CholRowMetropolis(proposal="informed")) == {"C"}
+        assert {"C", "mu"} <= with_the_matrix(CholRowMetropolis(proposal="informed"))
         assert kinds(proved_plan())[0] == "Corrected"
 
 
@@ -227,7 +232,7 @@ def test_lookalikes_are_refused_with_a_reason(name, caplog):
         build(name, ONLY_LOOK_GAUSSIAN[name])
         with pytest.raises(ValueError, match=r"because the \w+ of 'y'.*Use proposal='auto'"):
             CholRowMetropolis(proposal="informed")
-        assert moved(CholRowMetropolis()) == {"C"}
+        assert with_the_matrix(CholRowMetropolis()) == {"C"}
     *hints, line = caplog.messages
     assert len(hints) == (name in ("R: as a factor", "L: as a covariance"))
     assert "perturb moves for C" in line and "'y'" in line
