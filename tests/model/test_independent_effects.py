@@ -56,6 +56,10 @@ SERVED = {
     "one scale": (lambda: by_row(pm.Normal("b", z(2), sd(), shape=(6, 2))), [(2, 6)]),
     "crossed": (lambda: (sd() * z(6))[G] + sd(name="t") * z(6, name="w")[ITEM], [(1, 6), (1, 6)]),
     "nested": (nested, [(1, 3), (1, 6)]),
+    "centred on non-centred": (
+        lambda: pm.Normal("b", (sd(name="top") * z(3))[np.arange(6) // 2], sd())[G],
+        [(1, 3), (1, 6)],
+    ),
     "zero sum": (lambda: (sd() * pm.ZeroSumNormal("z", shape=6))[G], [(1, 6)]),
     "two zero sums": (
         lambda: by_row(pm.ZeroSumNormal("b", sd(2, 1), shape=(2, 6)).T),

@@ -190,7 +190,10 @@ def _blockwise(node: Apply, operands: list) -> list[np.ndarray]:
     is_set = isinstance(core, INCREMENTS) and core.set_instead_of_inc
     data = 2 if is_set or isinstance(core, IncSubtensor) else 0
     has_shared_indices = all(np.prod(x.shape[:batch_ndim]) == 1 for x in operands[data:])
-    if data and has_shared_indices and all(x.dtype == np.float64 for x in operands[:data]):
+    # The logp of pm.ZeroSumNormal increments a slice of its shape.
+    is_shape = isinstance(core, IncSubtensor) and operands[0].dtype == np.int64
+    is_double = all(x.dtype == np.float64 for x in operands[:data])
+    if data and has_shared_indices and (is_double or is_shape):
         return [_change_in_all(core_node, operands, batch)]
     operands = [np.broadcast_to(x, batch + x.shape[batch_ndim:]) for x in operands]
     results = [run(core_node, [x[(*at, ...)] for x in operands]) for at in np.ndindex(batch)]

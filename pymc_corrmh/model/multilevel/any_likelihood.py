@@ -12,6 +12,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_corrmh._compat import INDEXING
 from pymc_corrmh.model.covariance.terms import read_term
@@ -24,7 +25,7 @@ from pymc_corrmh.model.multilevel.groups import RowGroups
 from pymc_corrmh.model.multilevel.layouts import Layouts, NormalsByGroup, split_by_matrix
 from pymc_corrmh.model.multilevel.parts import find_parts
 from pymc_corrmh.model.multilevel.reading import MOST_FIXED_EFFECTS
-from pymc_corrmh.model.multilevel.scales import between, multipliers
+from pymc_corrmh.model.multilevel.scales import find_multipliers
 from pymc_corrmh.model.multilevel.zero_sums import zero_sum_law
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
@@ -102,12 +103,15 @@ class TiedVariables:
         self.layouts = Layouts(reader, self.matrices, independent)
 
     @cached_property
+    def multipliers(self) -> dict[Variable, list[Variable]]:
+        return find_multipliers(self._reader)
+
+    @cached_property
     def scales(self) -> dict[Variable, list[Variable]]:
         """For each variable of univariate normals, the graphs of its free scales."""
         reader = self._reader
         return {
-            rv: multipliers(reader, rv)
-            + [law.spread] * bool(reader.free_variables_in([law.spread]))
+            rv: self.multipliers[rv] + [law.spread] * bool(reader.free_variables_in([law.spread]))
             for rv, law in self.laws.items()
             if not law.is_multivariate
         }
@@ -196,7 +200,7 @@ def _is_indexed(reader: ModelReader, rv: Variable) -> bool:
     return any(
         any(getattr(index, "ndim", 0) for index in x.owner.inputs[1:])
         and rv in reader.free_variables_in(x.owner.inputs[:1])
-        for x in between(reader, rv)
+        for x in ancestors(reader.terms_reading(rv), reader.model.free_RVs)
         if isinstance(operation(x), INDEXING)
     )
 

@@ -10,7 +10,6 @@ from pytensor.graph.basic import Variable
 from pymc_corrmh.model.covariance.terms import is_imputed
 from pymc_corrmh.model.multilevel.any_likelihood import TiedVariables
 from pymc_corrmh.model.multilevel.grouping import FEW_COLUMNS
-from pymc_corrmh.model.multilevel.scales import multipliers
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.variables.priors import is_positive
 
@@ -30,7 +29,7 @@ def hindrance(reader: ModelReader, search: TiedVariables) -> str | None:
         if scales := search.scales.get(rv):
             if _count(reader, search, scales) > min(size - 1, max(FEW_COLUMNS, size // 3)):
                 return f"the entries of {rv.name!r} have nearly a scale each"
-        elif rv not in search.scales and _is_shrunk(reader, rv):
+        elif rv not in search.scales and _is_shrunk(reader, search, rv):
             return f"{rv.name!r} has a prior with free parameters, but holds no normal effects"
     effects = scaled_effects(search)
     for rv in (rv for rv in search.scales if search.scales[rv] and rv not in effects):
@@ -51,8 +50,8 @@ def _count(reader: ModelReader, search: TiedVariables, scales: list[Variable]) -
     return min(distinct, sum(map(reader.size, rvs)))
 
 
-def _is_shrunk(reader: ModelReader, rv: Variable) -> bool:
+def _is_shrunk(reader: ModelReader, search: TiedVariables, rv: Variable) -> bool:
     """Whether it is a vector with a free scale, other than a few scales of something else."""
     if is_imputed(reader, rv) or reader.size(rv) <= (FEW_COLUMNS if is_positive(reader, rv) else 1):
         return False
-    return bool({*reader.read_by(rv)} - {rv} or multipliers(reader, rv))
+    return bool({*reader.read_by(rv)} - {rv} or search.multipliers[rv])

@@ -1,38 +1,38 @@
 """Find the free scales that set the spread of a variable."""
 
-from collections.abc import Iterable
+from collections import defaultdict
 
 import numpy as np
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import toposort
 from pytensor.scalar.basic import Mul, TrueDiv
 from pytensor.tensor.einsum import Einsum
 from pytensor.tensor.math import Dot
 
-from pymc_corrmh.model.graph.ops import MOVEMENT, moved_input, operation
+from pymc_corrmh.model.graph.ops import MOVEMENT, SHAPES, moved_input, operation
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.variables.priors import is_positive
 
 
-def multipliers(reader: ModelReader, rv: Variable) -> list[Variable]:
-    """The free scales that multiply `rv`, as in a non-centred prior."""
-    found = []
-    for x in between(reader, rv):
-        if isinstance(operation(x), Mul | TrueDiv | Dot | Einsum):
-            read = {y: reader.free_variables_in([y]) for y in x.owner.inputs}
-            if any(_is_multiple(reader, y, read[y], rv) for y in read):
-                scales = (y for y in read if read[y] and rv not in read[y])
-                most = np.inf if isinstance(operation(x), Dot | Einsum) else reader.size(rv)
-                found += [y for y in scales if _is_scale(reader, y, most)]
+def find_multipliers(reader: ModelReader) -> defaultdict[Variable, list[Variable]]:
+    """The free scales that multiply each free variable, as in a non-centred prior."""
+    free, found = reader.model.free_RVs, defaultdict[Variable, list[Variable]](list)
+    signed = {rv for rv in free if not is_positive(reader, rv)}
+    reads = defaultdict[Variable, set[Variable]](set, {rv: {rv} for rv in free})
+    for node in toposort([*reader.logps]):
+        op = operation(node.outputs[0])
+        if isinstance(op, SHAPES) or reader.rvs.intersection(node.outputs):
+            continue
+        reads.update(dict.fromkeys(node.outputs, set().union(*(reads[y] for y in node.inputs))))
+        operands = [y for y in node.inputs if reads[y]]
+        if len(operands) > 1 and isinstance(op, Mul | TrueDiv | Dot | Einsum):
+            for y in operands:
+                if len(own := reads[y] & signed) == 1 and not is_positive(reader, y):
+                    [rv] = own
+                    most = np.inf if isinstance(op, Dot | Einsum) else reader.size(rv)
+                    others = (other for other in operands if rv not in reads[other])
+                    found[rv] += [other for other in others if _is_scale(reader, other, most)]
     return found
-
-
-def _is_multiple(reader: ModelReader, x: Variable, read: list[Variable], rv: Variable) -> bool:
-    """Whether `x`, which reads these free variables, may be `rv` times some scales."""
-    has_only_scales = rv in read and all(
-        other is rv or is_positive(reader, other) for other in read
-    )
-    return has_only_scales and not is_positive(reader, x)
 
 
 def _is_scale(reader: ModelReader, x: Variable, most: float) -> bool:
@@ -43,8 +43,3 @@ def _is_scale(reader: ModelReader, x: Variable, most: float) -> bool:
         return all(_is_scale(reader, y, most) for y in operands)
     has_sign = is_positive(reader, x) or all(is_positive(reader, rv) for rv in read)
     return not read or (has_sign and (x in reader.rvs or reader.size(x) <= most))
-
-
-def between(reader: ModelReader, rv: Variable) -> Iterable[Variable]:
-    """The graphs that lead from the free variables to the terms that read `rv`."""
-    return ancestors(reader.terms_reading(rv), reader.model.free_RVs)
