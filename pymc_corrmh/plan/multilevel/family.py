@@ -10,6 +10,7 @@ from typing_extensions import override
 from pymc_corrmh.model.multilevel.reading import Multilevel
 from pymc_corrmh.model.multilevel.zero_sums import zero_sum_law
 from pymc_corrmh.model.reader import ModelReader, Point
+from pymc_corrmh.moves.base import Trajectories
 from pymc_corrmh.moves.multilevel.arrays import (
     FAMILY,
     Groupings,
@@ -21,7 +22,7 @@ from pymc_corrmh.moves.multilevel.coordinates import chols_at, unconstrain
 from pymc_corrmh.moves.multilevel.density import Density, family_density
 from pymc_corrmh.moves.multilevel.families import kernel_addresses
 from pymc_corrmh.moves.multilevel.likelihood import log_likelihood, segments_of
-from pymc_corrmh.moves.multilevel.sampler import Walker
+from pymc_corrmh.moves.multilevel.sampler import Walker, WalkerDraws
 from pymc_corrmh.moves.multilevel.tuning import MultilevelState
 from pymc_corrmh.moves.multilevel.weights import WeightFitter, shared_sigma
 from pymc_corrmh.numerics.priors import total_log_prior
@@ -52,7 +53,8 @@ class FamilyBlock(MultilevelBlock):
         observed = [term for term in model.likelihoods if term.rv in reader.model.observed_RVs]
         missing = [term for term in model.likelihoods if term.rv not in reader.model.observed_RVs]
         imputed = [term.rv for term in missing]
-        self.summed_terms = [term.rv for term in observed]
+        standard = [part.rv for part in model.effects if part.rows is None]
+        self.summed_terms = [*(term.rv for term in observed), *standard]
         self.caveats = Caveats(by_value=parameters.coordinates.rvs, integrated_out=imputed)
         moved = [*parameters.rvs, *imputed, *(part.rv for part in model.effects)]
         moved += [variable.rv for variable in model.matrices]
@@ -65,6 +67,8 @@ class FamilyBlock(MultilevelBlock):
         summed = [part.rv for part in model.effects if zero_sum_law(reader, part.rv)]
         zero_sums = np.concatenate([model.holds(summed, g) for g in model.groupings])
         groupings = Groupings.of(shapes, scales, zero_sums)
+        masks = [np.repeat(model.holds(standard, g), g.noise.shape[1]) for g in model.groupings]
+        self._is_standard = np.concatenate(masks).astype(float)
         self._rows = rows = make_rows(model, observed, parameters.places, True)[0]
         self._imputed = {reader.model.rvs_to_values[term.rv]: term.units for term in missing}
         self._shapes = {value: np.shape(reader.start[value.name]) for value in self._imputed}
@@ -132,6 +136,13 @@ class FamilyBlock(MultilevelBlock):
                     value.dtype
                 )
         return draws
+
+    @override
+    def _trajectories(self, draws: WalkerDraws) -> Trajectories:
+        """Their logp includes the priors of non-centred effects, which a graph is slow to sum."""
+        found = super()._trajectories(draws)
+        squares = np.einsum("de,de,e->d", draws.places.z, draws.places.z, self._is_standard)
+        return found._replace(logp=found.logp - 0.5 * squares)
 
     @override
     def log_density(self, position: MultilevelPosition) -> float:
