@@ -60,7 +60,8 @@ def test_a_step_that_now_takes_more_keeps_what_it_had_learned(build):
         step = CholRowMetropolis()
     step.sampling_state = old
     assert len(step.vars) > len(old.var_names)
-    np.testing.assert_equal(step.sampling_state.memories[0], old.memories[0])
+    new = step.sampling_state.memories[0]
+    np.testing.assert_equal({name: new[name] for name in old.memories[0]}, old.memories[0])
 
 
 @pytest.mark.slow

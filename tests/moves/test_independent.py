@@ -76,9 +76,10 @@ def test_gradient_logp_and_resuming(road):
     assert kinds(step._plan) == [road]
     point = walk(step, model.initial_point(), 80)[0][-1]
     block, state = step._plan.blocks[0], step._chain.states[0]
-    state.stretches = np.linspace(-1, 1, len(state.score))[None]
     density, gradient = block.load(point).walker.density, np.empty(len(state.position))
-    density.whiten_by(state.quadratics(density.target.quadratics.sigma), state.metric())
+    quadratics = state.quadratics(density.target.quadratics.sigma)
+    stretches = np.linspace(-1, 1, len(state.score))[None]
+    density.whiten_by(quadratics._replace(stretches=stretches), state.metric())
     density(state.position, gradient)
     np.testing.assert_allclose(density.position(), state.position, atol=1e-8)
     steps, unused = 1e-5 * np.eye(len(gradient)), gradient.copy()
@@ -87,7 +88,7 @@ def test_gradient_logp_and_resuming(road):
     ]
     np.testing.assert_allclose(gradient, np.array(changes) / 2e-5, rtol=1e-4, atol=1e-5)
 
-    step.sampling_state = other.sampling_state = step.sampling_state
+    other.sampling_state = step.sampling_state
     first, second = (walk(x, point, 70)[0][-1] for x in (step, other))
     np.testing.assert_equal(first, second)
     assert_lp_is_right(step._plan)

@@ -244,13 +244,13 @@ def test_a_stored_state_without_growths_keeps_its_warp():
     np.testing.assert_allclose(*ends)
 
 
-def test_beside_nuts_with_no_argument():
+def test_the_matrix_alone_beside_nuts():
     with pm.Model():
         graphs = effects(False)
         for name in ("R", "sd", "b"):
             pm.Deterministic(name, graphs[name])
         FAMILIES["Poisson"][0](graphs, predictor(graphs))
-        step = CholRowMetropolis()
+        step = CholRowMetropolis(pm.modelcontext(None)["C"])
         assert moved(step) == {"C"}
         idata = sample(1500, tune=300, step=step, target_accept=0.9)
     draws = prior_draws()

@@ -170,7 +170,7 @@ class MultilevelBlock(Block):
     ) -> BlockDraws:
         cost = self._cost * self._settings.most_sweeps * 2.0 * state.duration / state.step
         draws = position.walker.draw(rng, state, tuning, min(most, math.ceil(BATCH_COST / cost)))
-        values, logp = self._model_values(draws.places, position), draws.places.values[:, 0]
+        values, logp = self._model_values(draws.places, position), self._summed_logp(draws.places)
         return BlockDraws(values, self._outcomes(draws), self._trajectories(draws), logp)
 
     @override
@@ -178,6 +178,10 @@ class MultilevelBlock(Block):
         position = self.load(point)
         position.walker.skip_search()
         self.advance(rng, self.new_state(), True, position, 1)
+
+    def _summed_logp(self, places: Place) -> np.ndarray:
+        """The sum of `summed_terms` at each draw, up to a constant."""
+        return places.values[:, 0]
 
     def _trajectories(self, draws: WalkerDraws) -> Trajectories:
         statistics = draws.statistics

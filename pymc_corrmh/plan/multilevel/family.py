@@ -10,7 +10,6 @@ from typing_extensions import override
 from pymc_corrmh.model.multilevel.reading import Multilevel
 from pymc_corrmh.model.multilevel.zero_sums import zero_sum_law
 from pymc_corrmh.model.reader import ModelReader, Point
-from pymc_corrmh.moves.base import Trajectories
 from pymc_corrmh.moves.multilevel.arrays import (
     FAMILY,
     Groupings,
@@ -22,7 +21,7 @@ from pymc_corrmh.moves.multilevel.coordinates import chols_at, unconstrain
 from pymc_corrmh.moves.multilevel.density import Density, family_density
 from pymc_corrmh.moves.multilevel.families import kernel_addresses
 from pymc_corrmh.moves.multilevel.likelihood import log_likelihood, segments_of
-from pymc_corrmh.moves.multilevel.sampler import Walker, WalkerDraws
+from pymc_corrmh.moves.multilevel.sampler import Walker
 from pymc_corrmh.moves.multilevel.tuning import MultilevelState
 from pymc_corrmh.moves.multilevel.weights import WeightFitter, shared_sigma
 from pymc_corrmh.numerics.priors import total_log_prior
@@ -138,11 +137,10 @@ class FamilyBlock(MultilevelBlock):
         return draws
 
     @override
-    def _trajectories(self, draws: WalkerDraws) -> Trajectories:
-        """Their logp includes the priors of non-centred effects, which a graph is slow to sum."""
-        found = super()._trajectories(draws)
-        squares = np.einsum("de,de,e->d", draws.places.z, draws.places.z, self._is_standard)
-        return found._replace(logp=found.logp - 0.5 * squares)
+    def _summed_logp(self, places: Place) -> np.ndarray:
+        """The priors of non-centred effects count too, since a graph is slow to sum them."""
+        squares = (places.z**2 * self._is_standard).sum(axis=1)
+        return super()._summed_logp(places) - 0.5 * squares
 
     @override
     def log_density(self, position: MultilevelPosition) -> float:
