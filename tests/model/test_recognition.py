@@ -41,6 +41,16 @@ WITH_FREE_SCALES = {
     "R: cholesky": lambda R, sd: {"chol": sd[:, None] * pt.linalg.cholesky(R)},
     "R: cholesky of all": lambda R, sd: {"chol": pt.linalg.cholesky(R * pt.outer(sd, sd))},
     "R: precision": lambda R, sd: {"tau": pt.linalg.inv(R * pt.outer(sd, sd))},
+    "L: einsum": lambda L, sd: {"cov": pt.einsum("i,ik,jk,j->ij", sd, L, L, sd)},
+    "L: einsum of rows": lambda L, sd: {"chol": pt.einsum("i,ij->ij", sd, L)},
+    "L: tril": lambda L, sd: {"chol": pt.tril(sd[:, None] * L)},
+    "L: triu": lambda L, sd: {"chol": pt.triu(L.T) * sd, "lower": False},
+    "L: fill_diagonal": lambda L, sd: {"cov": pt.fill_diagonal(L @ L.T, 1) * pt.outer(sd, sd)},
+    "R: einsum": lambda R, sd: {"cov": pt.einsum("...i,...ij,...j->...ij", sd, R, sd)},
+    "R: halves": lambda R, sd: {
+        "cov": (pt.tril(R, -1) + pt.tril(R, -1).T + pt.eye(3)) * sd * sd[:, None]
+    },
+    "R: symmetrised": lambda R, sd: {"cov": 0.5 * ((S := R * pt.outer(sd, sd)) + S.T)},
 }
 WITH_GIVEN_SCALES = {
     "L: alone": lambda L, sd: {"chol": L},
@@ -54,19 +64,6 @@ WITH_GIVEN_SCALES = {
     "R: constant sides": lambda R, sd: {"cov": FIXED[:, None] * R * FIXED},
     "R: one variance": lambda R, sd: {"cov": sd[0] ** 2 * R / 3},
     "R: scaled again": lambda R, sd: {"cov": 2 * R * pt.outer(sd, sd)},
-}
-# The first release did not read these, so the step moves their scales and mean unclaimed.
-LATER_SPELLINGS = {
-    "L: einsum": lambda L, sd: {"cov": pt.einsum("i,ik,jk,j->ij", sd, L, L, sd)},
-    "L: einsum of rows": lambda L, sd: {"chol": pt.einsum("i,ij->ij", sd, L)},
-    "L: tril": lambda L, sd: {"chol": pt.tril(sd[:, None] * L)},
-    "L: triu": lambda L, sd: {"chol": pt.triu(L.T) * sd, "lower": False},
-    "L: fill_diagonal": lambda L, sd: {"cov": pt.fill_diagonal(L @ L.T, 1) * pt.outer(sd, sd)},
-    "R: einsum": lambda R, sd: {"cov": pt.einsum("...i,...ij,...j->...ij", sd, R, sd)},
-    "R: halves": lambda R, sd: {
-        "cov": (pt.tril(R, -1) + pt.tril(R, -1).T + pt.eye(3)) * sd * sd[:, None]
-    },
-    "R: symmetrised": lambda R, sd: {"cov": 0.5 * ((S := R * pt.outer(sd, sd)) + S.T)},
 }
 ONLY_CLOSE = {
     "R: nugget": lambda R, sd: {"cov": R + 1e-12 * np.eye(3)},
@@ -114,9 +111,8 @@ def build(name, spelling):
     [
         *((*case, {"C", "sd", "mu"}) for case in WITH_FREE_SCALES.items()),
         *((*case, {"C", "mu"}) for case in WITH_GIVEN_SCALES.items()),
-        *((*case, {"C"}) for case in LATER_SPELLINGS.items()),
     ],
-    ids=[*WITH_FREE_SCALES, *WITH_GIVEN_SCALES, *LATER_SPELLINGS],
+    ids=[*WITH_FREE_SCALES, *WITH_GIVEN_SCALES],
 )
 def test_spellings_are_read_rightly(name, spelling, expected):
     with pm.Model() as model:
