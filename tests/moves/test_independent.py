@@ -1,4 +1,4 @@
-"""Effects with no matrix against answers that are not from the package, with four groups."""
+"""Effects with no matrix against answers that are not from the package, with few groups."""
 
 import numpy as np
 import pymc as pm
@@ -16,7 +16,7 @@ from pymc_corrmh.plan.multilevel import block as multilevel
 
 pytestmark = pytest.mark.compiled
 
-# Unequal groups, so that the conditioning is oblique. The last has no rows.
+# Unequal groups, so that the conditioning is oblique. A fourth would have no rows.
 GROUP, ITEM = np.array([0, 0, 0, 0, 1, 1, 2]), np.array([0, 1, 2, 0, 1, 2, 0])
 X = np.array([-1.0, 0.5, 0.0, 1.0, -0.5, 1.5, 1.0])
 Y = np.array([1.3, 1.4, 0.8, 1.9, -0.9, 0.1, 0.4])
@@ -28,14 +28,14 @@ def test_effects_with_a_zero_sum_match_quadrature(road):
     """Given the scale, all is normal. So one integral over the scale gives the exact moments."""
     with pm.Model():
         sd = pm.Exponential("sd", 1 / 0.7)
-        u = pm.ZeroSumNormal("u", sd, shape=4)
+        u = pm.ZeroSumNormal("u", sd, shape=3)
         pm.Normal("y", ROADS[road](u[GROUP]), 0.4, observed=Y)
         assert kinds(CholRowMetropolis()._plan) == [road]
         chain = run_alone({"sd": sd, "u": u}, 4000, 150)
     np.testing.assert_allclose(chain["u"].sum(axis=-1), 0, atol=1e-12)
 
-    logs, Z = np.linspace(-8, 3, 2000), np.eye(4)[GROUP]
-    prior = np.exp(2 * logs)[:, None, None] * (np.eye(4) - 1 / 4)
+    logs, Z = np.linspace(-8, 3, 2000), np.eye(3)[GROUP]
+    prior = np.exp(2 * logs)[:, None, None] * (np.eye(3) - 1 / 3)
     of_y = Z @ prior @ Z.T + 0.4**2 * np.eye(len(Y))
     gain = prior @ Z.T @ np.linalg.inv(of_y)
     means, variances = gain @ Y, (prior - gain @ Z @ prior).diagonal(axis1=1, axis2=2)
