@@ -14,6 +14,7 @@ from pymc_corrmh.moves.multilevel.arrays import (
     Quadratics,
     Sparse,
     blocks_of,
+    stretch_of,
 )
 from pymc_corrmh.moves.multilevel.coordinates import chols_at
 from pymc_corrmh.moves.multilevel.effects import precision_of, row_of_effects
@@ -102,24 +103,45 @@ def by_group(
     sums = np.zeros((len(linear), len(rows)))
     for column, row in zip(sums.T, rows, strict=True):
         column[row_of_effects(target, own, row)[0]] = 1.0
-    share_rows = np.count_nonzero(curvature.data) > np.count_nonzero(own)
-    if share_rows or sums.size:
-        place = target.work.place
-        unit = np.sqrt(precision_of(quadratics, place.parameters))
-        chols = [unit * chol for chol in chols_at(target.groupings, place)]
+    place, columns = target.work.place, np.hstack([linear, sums])
+    unit = np.sqrt(precision_of(quadratics, place.parameters))
+    chols = [unit * chol for chol in chols_at(target.groupings, place)]
+    if np.count_nonzero(curvature.data) > np.count_nonzero(own):  # Some groups share rows.
         own, nesting, variances = _eliminate_nested(target.groupings, blocks, curvature, chols)
-        columns, colour = np.hstack([linear, sums]), blocks.repeated(chols)
-        means = _joint_means(curvature, columns, colour, nesting, variances, chols)
-        if sums.size:  # Lagrange's multipliers hold the means to their sums of zero.
-            means, pulls = np.hsplit(means, [linear.shape[1]])
-            multipliers = np.linalg.pinv(np.nan_to_num(sums.T @ pulls)) @ (sums.T @ means)
-            linear, means = linear - sums @ multipliers, means - pulls @ multipliers
+        means = _joint_means(curvature, columns, blocks.repeated(chols), nesting, variances, chols)
+        linear, means = _with_zero_sums(linear, sums, means)
         linear = linear - curvature @ means + (blocks.as_sparse(own) + nesting) @ means
         quadratics = quadratics._replace(nesting=Sparse.of(nesting))
+    elif rows:
+        linear = _with_zero_sums(linear, sums, _separate_means(blocks, own, columns, chols))[0]
     cross = linear[:, 1:].T
     return quadratics._replace(
         curvature=own, score=linear[:, 0] + at @ cross, cross_curvature=cross
     )
+
+
+def _with_zero_sums(
+    linear: np.ndarray, sums: np.ndarray, means: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`linear` and its means, with the Lagrange multipliers that make the `sums` of those zero.
+
+    The given `means` are those for the columns of `linear`, and then for those of `sums`.
+    """
+    means, pulls = np.hsplit(means, [linear.shape[1]])
+    multipliers = np.linalg.pinv(np.nan_to_num(sums.T @ pulls)) @ (sums.T @ means)
+    return linear - sums @ multipliers, means - pulls @ multipliers
+
+
+def _separate_means(
+    blocks: Blocks, own: np.ndarray, linear: np.ndarray, chols: list[np.ndarray]
+) -> np.ndarray:
+    """The effects' mean for each column of `linear`, where no groups share rows."""
+    means = np.empty(linear.shape)
+    for grouping, chol in zip(blocks.table, chols, strict=True):
+        precision = np.eye(len(chol)) + chol.T @ blocks_of(grouping, own) @ chol
+        given = chol.T @ stretch_of(grouping, linear).swapaxes(0, 1)
+        stretch_of(grouping, means)[...] = (chol @ np.linalg.solve(precision, given)).swapaxes(0, 1)
+    return means
 
 
 def _eliminate_nested(
