@@ -30,10 +30,9 @@ DIFFERENCE = 1e-4
 FIRST_SPREAD = 0.125
 # A Hessian that costs more than this many gradients serves several steps.
 FEW_GRADIENTS = 40
-# The search is thrifty if it cannot afford this many full steps. It then takes this share of its
-# effort, or a few rounds: each has one Hessian, one fit, and some cheap steps.
-FULL_STEPS, THRIFTY_SHARE = 30, 1 / 3
-STEPS_IN_A_ROUND, FEWEST_ROUNDS = 6, 5
+# The search is thrifty if it cannot afford this many full steps. It then goes in rounds of one
+# Hessian, one fit and some cheap steps. Data in raw units may need this many rounds.
+FULL_STEPS, STEPS_IN_A_ROUND, FEWEST_ROUNDS = 30, 6, 8
 # Wide effects may put groups on plateaus of a nonlinear curve, where the search stalls with a
 # `misfit` above this. It then starts again, with the logs of all scales lower by these amounts.
 POOR_FIT, SHRINKAGES = 3.0, (0.0, 2.0, 1.0)
@@ -59,9 +58,8 @@ def find_mode(
     `effort` of 0 it only runs each kernel.
     """
     a_round = density.size + fitter.probes
-    is_thrifty, left = 2 * a_round * FULL_STEPS > effort, effort
-    if is_thrifty and effort:
-        left = max(THRIFTY_SHARE * effort, FEWEST_ROUNDS * a_round)
+    is_thrifty = 2 * a_round * FULL_STEPS > effort
+    left = max(effort, FEWEST_ROUNDS * a_round) if effort else 0.0
     start, first = density.place.coordinates.copy(), density.target.quadratics
     noise = rng.standard_normal(len(density.place.z)) if fitter.probes else None
     ends = []
