@@ -54,11 +54,11 @@ class LogDensity:
         return self._stable(values)[0]
 
     def _constant(self, chain: int, values: Point, reported: np.ndarray) -> float:
-        """Each chain finds its own, so that no rounding depends on which is first."""
+        """What the sums lack. It is rounded, so that it is the same whichever draw comes first."""
         if not np.isfinite(self._constants.get(chain, np.nan)):
             with _READING:
                 logps = term_logps(self._reader, {name: x[0, ...] for name, x in values.items()})
-            self._constants[chain] = sum(logps[term] for term in self._summed) - reported[0]
+            self._constants[chain] = np.round(sum(logps[x] for x in self._summed) - reported[0], 6)
         return self._constants[chain]
 
     def _sum_of(self, logps: Iterable[Variable], is_stable: bool) -> StackedFunction:
