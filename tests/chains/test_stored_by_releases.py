@@ -47,7 +47,8 @@ def test_states_resume_and_mix(commit, build, call):
         point = walk(step, stored["point"], tuning_left + 1)[0][-1]
         step.stop_tuning()
         points, _ = walk(step, point, 300)
-        draws = [np.concatenate([np.ravel(p[name]) for name in stored["vars"]]) for p in points]
+        names = [name for name in stored["vars"] if "uniforms" not in name]  # Those are auxiliary.
+        draws = [np.concatenate([np.ravel(p[name]) for name in names]) for p in points]
         assert effective_size(np.array([draws])).min() > 20
 
 

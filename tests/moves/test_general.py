@@ -197,6 +197,7 @@ def test_auto_draws_afresh_only_where_that_wins(monkeypatch, power, share):
         L = UniformCorrelationCholesky("L", n=10)
         pm.Potential("near", -100 * (abs(pt.tril(L, -1)) ** power).sum())
         step = CholRowMetropolis(sweeps=4, rng=1)
+    step.setup_chain(1, 150, 100)
     points, _ = walk(step, model.initial_point(), 150)
     step.stop_tuning()
     spy = Mock(wraps=independent.sweep)

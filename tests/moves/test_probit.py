@@ -151,11 +151,21 @@ def curved_model():
     return model, (prior, y, mean, [np.zeros((size, 1))] * 2)
 
 
+@pytest.mark.slow
+@pytest.mark.compiled
+def test_a_mean_that_is_not_linear_gets_the_latent_move(log):
+    model, oracle = curved_model()
+    idata = fit(1200, chains=1, model=model)
+    assert "latent moves for R, a, b, y_uniforms; in a loop of its own" in log.text
+    assert idata.posterior["y_uniforms"].shape == (1, 1200, 1, 1)
+    assert_exact(idata, *oracle)
+
+
 def test_a_mean_that_is_not_linear_moves_beside_nuts(log):
     model, oracle = curved_model()
-    idata = fit(1200, tune=100, chains=1, model=model)
-    assert "probit moves for R, a, y_uniforms; PyMC's steps for b" in log.text
-    assert idata.posterior["y_uniforms"].shape == (1, 1200, 1, 1)
+    step = CholRowMetropolis([rv for rv in model.free_RVs if rv.name != "b"], model=model)
+    idata = fit(1200, tune=100, chains=1, model=model, step=step)
+    assert "probit moves for R, a, y_uniforms." in log.text
     assert_exact(idata, *oracle)
 
 

@@ -100,16 +100,11 @@ def test_many_rows_keep_the_score_identities(fit):
     assert pymc_corrmh.verify(idata, model)
 
 
-def test_the_step_takes_such_a_variable_only_if_it_is_named():
+def test_the_step_takes_such_a_variable_and_resumes():
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), pm.Model() as model:
         R, b = UniformCorrelation("R", n=2), pm.Logistic("b")
         MvProbit("y", pm.Normal("a") + b * X[:, None], corr=R, observed=BINARY)
-        assert {x.name for x in CholRowMetropolis().vars} == {
-            "R_corr__",
-            "a",
-            "y_uniforms_interval__",
-        }
-        step, other = (CholRowMetropolis(model.free_RVs, rng=seed) for seed in (1, 2))
+        step, other = (CholRowMetropolis(rng=seed) for seed in (1, 2))
         point = model.initial_point()
         for _ in range(25):
             point, _ = step.step(point)

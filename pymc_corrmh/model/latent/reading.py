@@ -28,10 +28,11 @@ def read_latent(
     variable: CorrelationVariable,
     matrices: Sequence[CorrelationVariable],
     allowed: Collection[Variable],
+    needs_effects: bool,
 ) -> LatentModel | None:
     """All `allowed` variables that are tied to `variable`, if a table reads some of them.
 
-    None for probit tables without group effects, which have a faster move.
+    If it `needs_effects`, None for probit tables without group effects, which have a faster move.
     """
     terms = [rv for rv in reader.model.observed_RVs if isinstance(rv.owner.op, TableRV)]
     if not terms:
@@ -46,7 +47,8 @@ def read_latent(
     search.tied = [rv for rv in moved if not _holds_uniforms(rv)]
     is_probit = all(isinstance(term.owner.op, ProbitRV) for term in terms)
     groupings = _groupings(reader, search, terms, MOST_PARAMETERS if is_probit else 0)
-    if is_probit and not (groupings and _all_move(reader, groupings, terms, moved)):
+    is_wanted = groupings or not needs_effects
+    if is_probit and not (is_wanted and _all_move(reader, groupings, terms, moved)):
         return None
     tables = [read_table(reader, term, search.matrices) for term in uniforms]
     return LatentModel(search.result(groupings), tables)

@@ -1,6 +1,12 @@
 """Offer the probit move to the matrix of a binary or ordinal table."""
 
-from pymc_corrmh.model.probit.reading import probit_tables, read_probit
+from contextlib import suppress
+from functools import partial
+
+from pytensor.graph.basic import Variable
+
+from pymc_corrmh.model.graph.obstacles import Obstacle
+from pymc_corrmh.model.probit.reading import Probit, probit_tables, read_probit
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
 from pymc_corrmh.plan.block import Block
 from pymc_corrmh.plan.draft import Draft, describe, for_each_matrix
@@ -11,8 +17,21 @@ from pymc_corrmh.plan.probit.block import ProbitBlock
 def probit(draft: Draft, variable: CorrelationVariable) -> list[Block]:
     if variable.n == 1 or not probit_tables(draft.reader, variable):
         return []
-    reading = read_probit(draft.reader, variable, draft.unclaimed)
+    reading = _read(draft, variable)
     block = ProbitBlock(draft.reader, reading, draft.options.sweeps)
     describe(block, "probit", draft.options)
     draft.refusals |= reading.refused
     return [block]
+
+
+def left_by_probit(draft: Draft, variable: CorrelationVariable) -> list[Variable]:
+    """The parameters of the matrix's table that the probit move would leave, if it would apply."""
+    with suppress(Obstacle):
+        if probit_tables(draft.reader, variable):
+            return [*_read(draft, variable).refused]
+    return []
+
+
+def _read(draft: Draft, variable: CorrelationVariable) -> Probit:
+    read = partial(read_probit, draft.reader, variable, draft.unclaimed)
+    return draft.read_once((Probit, variable, *draft.unclaimed), read)
