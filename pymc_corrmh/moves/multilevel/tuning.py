@@ -25,6 +25,8 @@ ZERO_IN_REACH = 4.5
 SHORT_STEP, OFTEN, STICKY = 0.04, 0.05, 0.9
 # Under that rule, a draw has no more trajectories than take about this many steps.
 STEPS_IN_A_DRAW = 100
+# It has no second try, and serves hard posteriors, so its steps aim at this acceptance or more.
+CAUTIOUS = 0.95
 
 
 def _nothing() -> np.ndarray:
@@ -90,6 +92,7 @@ class MultilevelState:
 
 def tune_step(state: MultilevelState, transition: Transition, wanted: float) -> None:
     """After one trajectory, towards the `wanted` acceptance probability."""
+    wanted = max(wanted, CAUTIOUS) if state.no_u_turn else wanted
     change = step_change(transition.acceptance, wanted, state.step_updates)
     state.step = min(max(state.step * math.exp(change), 1e-4), LARGEST_STEP)
     state.step_updates += 1
