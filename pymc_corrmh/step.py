@@ -264,7 +264,7 @@ class CholRowMetropolis(_compat.ChainStep):
         # PyMC pickles each draw's statistics, and Python's numbers are the cheapest for that.
         reported = {}
         for name, key in self._reported.items():
-            x = found[name] if name in found else statistics.missing(name, 1)
+            x = found[name]
             reported[key] = x.item() if x.ndim == 1 else x[0]
         kind = _compat.WarningType.BAD_ACCEPTANCE
         warning = _compat.SamplerWarning(kind, advice, "warn") if advice else None
@@ -319,7 +319,8 @@ class CholRowMetropolis(_compat.ChainStep):
                 "Make the step with the model and `vars` that the state was stored with."
             )
         stored_state.restore(self._chain, state.memories, state.tallies, state.version, has_grown)
-        self._ahead = Ahead(**deepcopy(migration.draws_ahead(state.ahead, state.version)))
+        ahead = migration.draws_ahead(state.ahead, state.version, self._log_density)
+        self._ahead = Ahead(**deepcopy(ahead))
         self.rng, self.tune = _compat.random_generator_from_state(deepcopy(state.rng)), state.tune
 
     @staticmethod

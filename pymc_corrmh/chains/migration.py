@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from pymc_corrmh.chains.log_density import LogDensity
+from pymc_corrmh.chains.statistics import missing
 from pymc_corrmh.moves.multilevel.warp import GROWTH
-from pymc_corrmh.plan.block import Stored
+from pymc_corrmh.plan.block import Stored, stack_of_one
 from pymc_corrmh.plan.planner import Plan
 from pymc_corrmh.plan.states import OTHER_MOVES, all_fit, fill, kind_of
 
@@ -36,9 +38,20 @@ def migrate(
     return [old["waits_left"] for old in stored]
 
 
-def draws_ahead(stored: Stored | None, version: int) -> Stored:
-    """The draws that a state has made ahead. Up to version 4 they can be wrong, so they go."""
-    return stored if stored and version > 4 else {}
+def draws_ahead(stored: Stored | None, version: int, log_density: LogDensity | None) -> Stored:
+    """The draws that a state has made ahead.
+
+    Up to version 4 they can be wrong, so they go. In version 5 they lack the statistics of NUTS.
+    """
+    if not stored or version < 5:
+        return {}
+    if version > 5 or log_density is None:
+        return stored
+    waiting = [
+        (point, log_density.completed(found | {"lp": missing("lp", 1)}, stack_of_one(point)), text)
+        for point, found, text in stored["waiting"]
+    ]
+    return stored | {"waiting": waiting}
 
 
 def _for_more_parameters(stored: Stored) -> Stored:

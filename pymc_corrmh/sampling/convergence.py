@@ -47,7 +47,7 @@ def has_failed(idata: Any, model: pm.Model) -> bool:
     """Whether the trace is long enough to show that its chains have not converged."""
     with np.errstate(all="ignore"):
         worst = np.moveaxis(_worst(_compat.groups_of(idata), model), -1, 0)
-        return worst.shape[-1] >= FEWEST_DRAWS and not rhat_and_ess(worst)[0].max() <= FAILED
+        return worst.shape[-1] >= FEWEST_DRAWS and bool((rhat_and_ess(worst)[0] > FAILED).any())
 
 
 def _worst(groups: dict[str, xr.Dataset], model: pm.Model) -> np.ndarray:

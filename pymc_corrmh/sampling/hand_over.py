@@ -2,7 +2,7 @@
 
 import multiprocessing
 import sys
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from typing import Any
 
 import pymc as pm
@@ -44,22 +44,35 @@ def sample_whole_model(arguments: dict[str, Any], sampler: str, low_rank: bool) 
         return _checked(
             pm.sample(**_compat.for_external_nuts(arguments, sampler, False)), arguments
         )
-    if low_rank and (given := with_low_rank(arguments)):
-        with suppress(Exception):
-            idata = _sample_with_nutpie(given)
-            # A trace that Ctrl-C has cut short is no reason to run again.
-            shape = idata.posterior.sizes["chain"], idata.posterior.sizes["draw"]
-            if shape != (given["chains"], given["draws"]) or not has_failed(idata, given["model"]):
-                return _checked(idata, arguments)
-        logger.info("pymc_corrmh.sample: low-rank adaptation failed, so nutpie runs with its own.")
     try:
-        idata = _sample_with_nutpie(arguments)
+        idata = _with_low_rank(arguments) if low_rank else None
+        idata = _sample_with_nutpie(arguments) if idata is None else idata
     except Exception as error:
-        if "nuts_sampler" in arguments or _compat.pymc_prefers_nutpie(arguments):
+        is_final = "nuts_sampler" in arguments or _compat.pymc_prefers_nutpie(arguments)
+        if is_final or isinstance(error, results.StoppedInTuning):
             raise
         logger.warning("pymc_corrmh.sample: PyMC's NUTS takes over, as nutpie raised %r.", error)
         return sample_in_pymc_loop(arguments)
     return _checked(idata, arguments)
+
+
+def _with_low_rank(arguments: dict[str, Any]) -> Any:
+    """nutpie's trace under that adaptation, or None if that does not apply or fails."""
+    if (given := with_low_rank(arguments)) is None:
+        return None
+    try:
+        idata = _sample_with_nutpie(given)
+        # A trace that Ctrl-C has cut short is no reason to run again.
+        shape = idata.posterior.sizes["chain"], idata.posterior.sizes["draw"]
+        if shape != (given["chains"], given["draws"]) or not has_failed(idata, given["model"]):
+            return idata
+        fault = "its chains have not met"
+    except results.StoppedInTuning:
+        raise
+    except Exception as error:
+        fault = f"it raised {error!r}"
+    logger.info("pymc_corrmh.sample: nutpie runs again without low rank, since %s.", fault)
+    return None
 
 
 def _sample_with_nutpie(arguments: dict[str, Any]) -> Any:

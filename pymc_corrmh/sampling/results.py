@@ -18,6 +18,10 @@ from pymc_corrmh.sampling.parallel import Run
 DENSITIES = ("log_likelihood", "log_prior")
 
 
+class StoppedInTuning(ValueError):
+    """Ctrl-C came before any draw that the trace would keep."""
+
+
 def keeps_tuning(arguments: dict[str, Any]) -> bool:
     """Whether the trace is to hold the draws of tuning."""
     asked = not arguments.get("discard_tuned_samples", True)
@@ -143,7 +147,9 @@ def with_densities(idata: Any, model: pm.Model, idata_kwargs: dict[str, Any]) ->
 def _longest_rectangle(written: np.ndarray, tuned: int) -> tuple[list[int], int]:
     """After an interruption, the chains and the length that keep the most draws."""
     if written.max() <= tuned and not (tuned and written.max()):
-        raise ValueError("Not enough samples to build a trace: sampling stopped during tuning.")
+        raise StoppedInTuning(
+            "Not enough samples to build a trace: sampling stopped during tuning."
+        )
     length = max(
         sorted(written),
         key=lambda least: (

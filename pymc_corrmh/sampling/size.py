@@ -16,20 +16,25 @@ from pymc_corrmh.model.stacked import suits_numpy
 from pymc_corrmh.sampling.recording import traced_graphs
 from pymc_corrmh.sampling.results import keeps_tuning
 
+USUAL_TUNE: dict[str | None, int] = {"pymc": 1000, "nutpie": 400}
+
 
 def require_room(point: Point, arguments: dict[str, Any], sampler: str | None) -> None:
     """Raise MemoryError unless there is room for the trace. `point` is any of the model's.
 
-    Any `sampler` but our own loop copies its draws at the end, and PyMC's also holds all tuning.
+    Any `sampler` but our own loop holds all tuning, and copies the draws at the end. nutpie also
+    holds every value variable, whatever `var_names` says.
     """
     if "trace" in arguments:  # That may be on disk.
         return
     model, names = arguments["model"], arguments.get("var_names")
     transformed = arguments.get("idata_kwargs", {}).get("include_transformed", False)
     sizes = _bytes_in_a_draw(model, traced_graphs(model, names, transformed), point)
+    if sampler == "nutpie":
+        sizes = {name: np.asarray(x).nbytes for name, x in point.items()} | sizes
     chains, each, copies = arguments["chains"], sum(sizes.values()), 2 if sampler else 1
-    tune, keeps = arguments.get("tune", 1000 if sampler else 0), keeps_tuning(arguments)
-    length, dropped = arguments["draws"] + keeps * tune, tune * (sampler == "pymc" and not keeps)
+    tune, keeps = arguments.get("tune", USUAL_TUNE.get(sampler, 0)), keeps_tuning(arguments)
+    length, dropped = arguments["draws"] + keeps * tune, tune * (sampler is not None and not keeps)
     needed = chains * (copies * length + dropped) * each
     if needed <= ALWAYS_FITS or needed <= (available := available_bytes()):
         return

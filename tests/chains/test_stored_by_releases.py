@@ -65,6 +65,18 @@ def test_a_step_that_now_takes_more_keeps_what_it_had_learned(build):
     np.testing.assert_equal({name: new[name] for name in old.memories[0]}, old.memories[0])
 
 
+def test_draws_that_were_made_ahead_are_handed_out_with_their_logp():
+    stored = pickle.loads((FOLDER / "cf48986" / "states.pickle").read_bytes())
+    stored = stored["multilevel", "all", "tuned"]
+    with pm.Model() as model:
+        released_cf48986.multilevel()
+        step = CholRowMetropolis()
+    step.sampling_state = stored["state"]
+    [point], [statistics] = walk(step, stored["point"], 1)
+    np.testing.assert_equal(point, stored["state"].ahead["waiting"][-1][0])
+    assert statistics["model_logp"] == pytest.approx(model.compile_logp()(point))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("commit", "build"), TRACES)
 def test_traces_open_and_new_ones_hold_their_names(commit, build):

@@ -262,8 +262,7 @@ def test_student_t_with_free_nu_and_a_hierarchical_prior():
         R, nu = UniformCorrelation("R", n=3), pm.Gamma("nu", 4, 1)
         sd = pm.LogNormal("sd", pm.Normal("level", 0, 0.4), 0.3, shape=3)
         pm.MvStudentT("y", nu=nu, scale=R * pt.outer(sd, sd), observed=Y)
-        step = CholRowMetropolis(proposal="informed", sweeps=1)
-        assert moved(step) == {"R", "sd"}
+        step = CholRowMetropolis([R, sd], proposal="informed", sweeps=1)
         chain = posterior(sample(2500, tune=300, step=step), "R", "sd", "nu", "level")
     rng = np.random.default_rng(1)
     level, nu = rng.normal(0, 0.4, PROPOSALS), rng.gamma(4, size=PROPOSALS)

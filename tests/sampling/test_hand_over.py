@@ -2,6 +2,7 @@
 
 import logging
 from functools import wraps
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -198,7 +199,9 @@ def test_nutpie_keeps_its_own_adaptation_where_low_rank_is_erratic(parts):
         assert not decision().low_rank
 
 
-@pytest.mark.parametrize("fault", ["raises", "has not converged", "is cut short", None])
+@pytest.mark.parametrize(
+    "fault", ["raises", "has not converged", "is cut short", "is constant", None]
+)
 def test_a_failure_of_low_rank_is_not_the_fits(monkeypatch, fault):
     adapted = []
 
@@ -208,6 +211,7 @@ def test_a_failure_of_low_rank_is_not_the_fits(monkeypatch, fault):
             raise RuntimeError("All initialization points failed")
         draws = np.random.default_rng(0).normal(size=(2, 1000 - (fault == "is cut short")))
         draws[0] += 5 * (is_low_rank and fault is not None)
+        draws = np.ones_like(draws) if fault == "is constant" else draws
         return _compat.trace_of({"posterior": xr.Dataset({"R": (("chain", "draw"), draws)})}, {})
 
     monkeypatch.setattr(hand_over, "_sample_with_nutpie", with_nutpie)
@@ -215,6 +219,15 @@ def test_a_failure_of_low_rank_is_not_the_fits(monkeypatch, fault):
         unrecognised()
         sample(1000, tune=400)
     assert adapted == ([True, False] if fault in ("raises", "has not converged") else [True])
+
+
+def test_ctrl_c_in_nutpies_tuning_starts_no_other_run(monkeypatch):
+    runs = Mock(return_value=fake_nutpie_trace(np.zeros((2, 0))))
+    monkeypatch.setattr(pm, "sample", wraps(pm.sample)(lambda **given: runs()))
+    with pm.Model(), pytest.raises(ValueError, match="stopped during tuning"):
+        unrecognised()
+        sample(tune=400)
+    assert runs.call_count == 1
 
 
 @pytest.mark.parametrize("step", [None, pm.Slice])
