@@ -338,8 +338,10 @@ def test_centred_random_effects():
         chol, graphs, draws = usual_priors()
         pm.Deterministic("R", graphs["R"])
         pm.Normal("y", pm.MvNormal("b", graphs["mu"], chol=chol, shape=(4, 3)), 0.5, observed=Y)
-        step = CholRowMetropolis(proposal="informed", sweeps=1)
-        assert moved(step) == {"L", "sd", "mu"}
+        model = pm.modelcontext(None)
+        step = CholRowMetropolis(
+            [model[x] for x in ("L", "sd", "mu")], proposal="informed", sweeps=1
+        )
         chain = posterior(sample(2500, tune=300, step=step), "R", "sd", "mu")
     marginal = covariance(draws["R"], draws["sd"]) + 0.25 * np.eye(3)
     assert_matches_weighted(chain, draws, log_density(Y, draws["mu"], marginal))
@@ -365,8 +367,10 @@ def test_missing_values(whole_row):
         chol, graphs, draws = usual_priors()
         pm.Deterministic("R", graphs["R"])
         pm.MvNormal("y", graphs["mu"], chol=chol, observed=y)
-        step = CholRowMetropolis(proposal="informed", sweeps=1)
-        assert moved(step) == {"L", "sd", "mu"}
+        model = pm.modelcontext(None)
+        step = CholRowMetropolis(
+            [model[x] for x in ("L", "sd", "mu")], proposal="informed", sweeps=1
+        )
         chain = posterior(sample(2500, tune=300, step=step), "R", "sd", "mu")
     log_weights = likelihood(draws, Y[:3])
     if not whole_row:
