@@ -241,8 +241,9 @@ class CholRowMetropolis(_compat.ChainStep):
             if not self._data.has_changed(in_place_too=False):
                 return
             if not self._options.reduces_rows and self._plan.follows_data:
-                self._follow(self._plan, whole)
-                self._ahead = Ahead()
+                self._data, self._ahead = DataSnapshot(whole), Ahead()
+                if self._log_density is not None:
+                    self._log_density.forget_data()
                 return
             # Data that change within a chain may do so at every draw.
             self._options = self._options._replace(reduces_rows=False)

@@ -33,6 +33,10 @@ class LogDensity:
         self._stable: StackedFunction | None = None
         self._constants: dict[int, float] = {}
 
+    def forget_data(self) -> None:
+        """Follow new data. That is possible only if no rows are reduced."""
+        self._constants = {}
+
     def completed(self, statistics: Statistics, values: Point, chain: int = 0) -> Statistics:
         """The `statistics` of some draws of a chain, with all those of NUTS."""
         count = len(statistics["diverging"])
