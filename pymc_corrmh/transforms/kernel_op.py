@@ -23,6 +23,8 @@ class KernelOp(Op):
     """A subclass writes `make_node`, `function` and `pullback`, and perhaps `definition`."""
 
     __props__: tuple[str, ...] = ()
+    is_elementwise = False
+    """Whether its outputs have the shape of its inputs, whatever their values."""
 
     def function(self) -> Callable:
         """A function from the inputs to the output, or to a tuple of them, that Numba can compile.

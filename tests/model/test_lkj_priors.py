@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from chains import PYMC_6, moved, posterior, run_alone, sample
+from chains import PYMC_6, posterior, run_alone, sample
 from oracles import (
     PROPOSALS,
     Y,
@@ -14,6 +14,7 @@ from oracles import (
     lkj_by_rejection,
     log_density,
 )
+from plans import kinds, proved_plan
 from scipy import stats
 
 from pymc_corrmh import CholRowMetropolis
@@ -84,9 +85,9 @@ def test_stacked_priors_of_two_groups():
         chol = pt.stack(chols)[[1, 0, 0, 1]]
         pm.MvNormal("y", 0, chol=chol, observed=Y)
         chain = run_alone({"R": R[1], "sd": sd[1]}, draws=3000, proposal="informed", sweeps=1)
-        # Neither variable sees all the observations, so neither may move their mean.
+        # Neither variable sees all the observations, so their mean moves as a regression's.
         pm.MvNormal("z", pm.Normal("mu", shape=3), chol=chol, observed=Y)
-        assert moved(CholRowMetropolis(proposal="informed")) == {"A", "B"}
+        assert kinds(proved_plan()) == ["Regression"]
     draws = {"R": matrices(2.0), "sd": prior.rvs((PROPOSALS, 3), random_state=1)}
     log_weights = log_density(Y[::3], np.zeros(3), covariance(draws["R"], draws["sd"]))
     assert_matches_weighted(chain, draws, log_weights)

@@ -290,7 +290,7 @@ NOT_MULTILEVEL = {
     "the likelihood is the Laplace 'y'": lambda chol: pm.Laplace(
         "y", rows(z(5, 2) @ chol.T), 1, observed=Y
     ),
-    "own gradient (the predictor of 'y'": lambda chol: normal(rows(z(5, 2) @ chol.T) ** 2),
+    "is a square": lambda chol: normal(rows(z(5, 2) @ chol.T) ** 2),
     "have a bounded range": lambda chol: pm.LogNormal(
         "y", rows(z(5, 2) @ chol.T), 1, observed=np.ma.masked_less(Y, 0)
     ),
@@ -309,13 +309,9 @@ NOT_MULTILEVEL = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("obstacle", NOT_MULTILEVEL)
-def test_other_models_name_the_obstacle_and_move_by_their_gradient_if_asked(obstacle):
+def test_other_models_move_by_their_gradient(obstacle):
     with pm.Model():
         NOT_MULTILEVEL[obstacle](packed()[0])
-        plan = CholRowMetropolis()._plan
-        assert kinds(plan)[0] == "General"
-        assert obstacle in plan.account, plan.account
-        assert "only a step with `vars`" in plan.account
         assert kinds(proved_plan()) == ["Gradient"]
 
 

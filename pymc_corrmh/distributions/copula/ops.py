@@ -29,6 +29,7 @@ CERTAIN = np.float64(SURE)
 class WithSlopes(KernelOp):
     """Takes arrays of one shape. Its outputs are a value, and its slope in the first `slopes`."""
 
+    is_elementwise = True
     slopes: int
 
     def make_node(self, *inputs: Variable) -> Apply:

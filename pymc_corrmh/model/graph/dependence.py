@@ -15,6 +15,7 @@ from pytensor.tensor.shape import Reshape
 
 from pymc_corrmh._compat import INCREMENTS, INDEXING, slice_bounds
 from pymc_corrmh.model.graph.ops import SHAPES, UNCHANGED, is_sparse_product, operation
+from pymc_corrmh.transforms.kernel_op import KernelOp
 
 # The shapes of their operands alone decide the shape of their result.
 SHAPED_BY_SHAPES = (
@@ -56,6 +57,7 @@ def _values_for_shape(node: Apply) -> list[Variable]:
     op = getattr(node.op, "core_op", node.op)
     if (
         isinstance(op, (Elemwise, *SHAPED_BY_SHAPES))
+        or (isinstance(op, KernelOp) and op.is_elementwise)
         or _has_only_known_axes(op)
         or is_sparse_product(node)
     ):
