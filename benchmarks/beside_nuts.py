@@ -60,7 +60,7 @@ def main():
         define, *roads = CASES[case]
         model = larger.model_of(define)
         runs = {i: partial(road, model) for i, road in enumerate(roads)}
-        first, other = middle_scores(runs, model, most_seeds=3).values()
+        first, other = middle_scores(runs, model).values()
         cells = [f"{x.bulk:.0f} | {x.tail:.0f} | {x.seconds:.1f}" for x in (first, other)]
         print(f"| {case} | {first.rate / other.rate:.2g} | {' | '.join(cells)} |", flush=True)
 

@@ -133,14 +133,14 @@ def score(idata, model):
     return Score(float(bulk["x"].min()), float(tail["x"].min()), seconds)
 
 
-def middle_scores(runs, model, most_seeds=5):
-    """For each named `run(seed)`: of five seeds if it is short, and so noisy, or else of fewer.
+def middle_scores(runs, model, most_seeds=3):
+    """For each named `run(seed)`: the middle of three seeds if it is short, or else one.
 
     The runs take turns, so that they meet the machine in the same state.
     """
     scores = {name: [score(run(1), model)] for name, run in runs.items()}
     seconds = min(its[0].seconds for its in scores.values())
-    seeds = min(most_seeds, 5 if seconds < 2.5 else 3 if seconds < 10 else 1)
+    seeds = most_seeds if seconds < 10 else 1
     for seed in range(2, seeds + 1):
         for name, run in runs.items():
             scores[name].append(score(run(seed), model))
