@@ -133,7 +133,8 @@ def test_latent_effects_at_their_default_start_do_not_collapse_the_scales():
     with pm.Model() as model:
         chol, _, _ = pm.LKJCholeskyCov("C", n=3, eta=1.0, sd_dist=pm.Exponential.dist(1.0))
         pm.MvNormal("b", pm.Normal("mu", shape=3), chol=chol, shape=(20, 3))
-        step = CholRowMetropolis(proposal="informed", rng=1)
+        assert "informed moves for C" in CholRowMetropolis(proposal="informed")._plan.account
+        step = CholRowMetropolis([model["C"], model["mu"]], proposal="informed", rng=1)
     start = model.initial_point()
     np.testing.assert_equal(walk(step, start, 3)[0][-1], start)
     start["b"] = np.random.default_rng(0).standard_normal((20, 3))

@@ -83,7 +83,11 @@ def set_aside_unread(draft: Draft) -> None:
 
     with suppress(Obstacle), failure_as_obstacle():
         unread = find_unread(reader, draft.allowed, draft.matrices, passes_trial)
-        if (rvs := unread.constraining + unread.integrable) and _change_nothing_else(draft, rvs):
+        rvs = unread.constraining + unread.integrable
+        # A caller who asks for informed moves needs some term to inform each matrix.
+        readers = ({*reader.terms_reading(variable.rv)} for variable in draft.matrices)
+        are_needed = draft.options.proposal == "informed" and any(x <= {*rvs} for x in readers)
+        if rvs and not are_needed and _change_nothing_else(draft, rvs):
             reader.integrate_out(unread.integrable)
             draft.unread = rvs
 
