@@ -92,7 +92,8 @@ class MultilevelState:
 
 def tune_step(state: MultilevelState, transition: Transition, wanted: float) -> None:
     """After one trajectory, towards the `wanted` acceptance probability."""
-    wanted = max(wanted, CAUTIOUS) if state.no_u_turn else wanted
+    if state.no_u_turn and not _is_cut_short(state.window):
+        wanted = max(wanted, CAUTIOUS)
     change = step_change(transition.acceptance, wanted, state.step_updates)
     state.step = min(max(state.step * math.exp(change), 1e-4), LARGEST_STEP)
     state.step_updates += 1
@@ -100,6 +101,11 @@ def tune_step(state: MultilevelState, transition: Transition, wanted: float) -> 
     state.window.steps += transition.steps
     if state.step < SHORT_STEP and state.window.length > FIRST_WINDOW:
         _give_up_fixed_lengths(state)
+
+
+def _is_cut_short(window: Window) -> bool:
+    """Whether most trajectories diverge, as at a hard constraint. No shorter step helps there."""
+    return 2 * window.divergences > window.seen
 
 
 def _give_up_fixed_lengths(state: MultilevelState) -> None:
@@ -154,9 +160,8 @@ def close_window(state: MultilevelState, shortest: float) -> None:
     state.duration = float(np.clip(QUARTER_TURN * widest, shortest, LONGEST))
     if state.no_u_turn:
         # Where a hard constraint cuts most trajectories short, only more of them can help.
-        is_cut_short = 2 * window.divergences > window.seen
         affordable = STEPS_IN_A_DRAW * window.seen // max(window.steps, 1)
-        state.sweeps = min(state.sweeps, max(1, affordable * (3 if is_cut_short else 1)))
+        state.sweeps = min(state.sweeps, max(1, affordable * (3 if _is_cut_short(window) else 1)))
     elif state.duration > 1.25 * QUARTER_TURN:
         state.sweeps = max(state.sweeps, 2)  # One near half a turn would only flip signs.
     state.step_updates = min(state.step_updates, 30)
