@@ -113,12 +113,14 @@ def _why_no_processes(arguments: dict[str, Any]) -> str | None:
     if multiprocessing.current_process().daemon:
         return "this process may start no others"
     forks = _compat.process_context(arguments).get_start_method() == "fork"
-    if forks or "mp_ctx" in arguments or not hasattr(sys.modules["__main__"], "__file__"):
+    if forks or not hasattr(sys.modules["__main__"], "__file__"):
         return None
+    why = "new processes would run this script again. If it has a main guard,"
+    if _compat.pymc_context(arguments).get_start_method() == "fork":
+        return f"{why} pass mp_ctx='spawn'"
     is_for_nutpie = "nuts_sampler" not in arguments and _compat.pymc_prefers_nutpie(arguments)
-    pymc_forks = _compat.pymc_context(arguments).get_start_method() == "fork"
-    if pymc_forks or (is_for_nutpie and {*pymc_steps(arguments["model"]).values()} == {pm.NUTS}):
-        return "new processes would rerun this script. If it has a main guard, pass mp_ctx='spawn'"
+    if is_for_nutpie and {*pymc_steps(arguments["model"]).values()} == {pm.NUTS}:
+        return f"{why} pass step=CholRowMetropolis() for our moves, or nuts_sampler='pymc'"
     return None
 
 
