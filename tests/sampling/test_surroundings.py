@@ -87,6 +87,7 @@ def test_nothing_forks_on_apple_silicon_unless_asked(monkeypatch):
     monkeypatch.setattr(_compat, "pymc_context", lambda _: multiprocessing.get_context("fork"))
     assert _compat.process_context({}).get_start_method() == "spawn"
     assert _compat.process_context({"mp_ctx": "fork"}).get_start_method() == "fork"
+    monkeypatch.setattr("__main__.__file__", "script.py", raising=False)
     calls = []
     monkeypatch.setattr(pm, "sample", wraps(pm.sample)(lambda **given: calls.append(given)))
     with plain():
