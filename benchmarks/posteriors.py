@@ -49,13 +49,13 @@ PICTURED = {
     "bfi": "25 personality items",
     "sleepstudy": "Varying slopes: 18 people",
     "hsb": "Varying slopes: 160 schools, 4 effects each",
-    "wages": "Varying slopes: 888 workers",
     "chem": "Varying slopes: 2410 schools",
     "contraception": "Logistic, with slopes in 60 districts",
-    "epil": "Counts, with slopes for 59 patients",
     "soup": "Ordinal ratings, with slopes for 185 tasters",
-    "fares": "Gamma fares, with slopes on 1149 routes",
-    "schools": "4 correlated responses in 131 schools",
+    "insteval": "Crossed factors, 73,421 ratings",
+    "bdims-regression": "A regression of 22 responses",
+    "bfi-missing": "25 personality items, with missing cells",
+    "big-five": "Factor analysis of 25 items",
 }
 WITHOUT_PEER = ["ad100", "minnesota"]
 # Where the diagonal adaptation would take many minutes, it runs second.
@@ -137,7 +137,7 @@ def draw(ratios):
     table.columns = ["pymc_corrmh.sample()", "pm.sample(step=CholRowMetropolis())"]
     axes = table.plot.barh(logx=True, width=0.8, figsize=(7, 5.5), xlim=(0.5, 1000))
     for bars in axes.containers:
-        axes.bar_label(bars, fmt=lambda r: f"{r:.{int(r < 10)}f}", size=8, padding=2)
+        axes.bar_label(bars, fmt=lambda r: f"{r:.{int(r < 10)}f}" * int(r > 0), size=8, padding=2)
     axes.axvline(1, color="black", linewidth=1)
     axes.xaxis.set_major_formatter("{x:g}")
     axes.set_xlabel("effective draws per second, as a multiple of nutpie's")
