@@ -26,7 +26,11 @@ def as_sampled(posterior: xr.Dataset, bambi_model: Any) -> xr.Dataset:
             name = label(component.intercept_term)
             for term in component.common_terms.values():
                 draws, mean = posterior[label(term)].values, term.data.mean(axis=0)
-                shift = np.tensordot(draws, mean, (2, 0)) if term.coords else mean * draws
+                shift = (
+                    np.tensordot(draws, np.atleast_1d(mean), (2, 0))
+                    if term.coords
+                    else mean * draws
+                )
                 posterior[name] = posterior[name] + shift
     for rv in model.free_RVs:
         if rv.name.endswith(OFFSET) and rv.name not in posterior:

@@ -136,7 +136,7 @@ def test_other_families_pass_verify(case):
 
 
 def test_dropped_offsets_are_recovered_under_aliases():
-    model = correlated("y ~ x + c + (c | g) + (1 | h)")
+    model = correlated("y ~ x + c + C(yes) + (c | g) + (1 | h)")
     model.set_alias({"c|g": "by_c", "1|h": "by_h", "x": "slope"})
     kept = fit(model, 5, 5, omit_offsets=False).posterior.to_dataset()
     offsets = [name for name in kept if name.endswith("_offset")]
