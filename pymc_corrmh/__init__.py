@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from pymc_corrmh.plots import plot_acceptance, plot_correlations, plot_lkj_comparison
     from pymc_corrmh.sampling import sample
     from pymc_corrmh.step import CholRowMetropolis
+    from pymc_corrmh.transforms.fisher_z import fisher_z, inverse_fisher_z
     from pymc_corrmh.verification import verify
 
 __all__ = [
@@ -30,7 +31,9 @@ __all__ = [
     "compare_to_lkj",
     "correlate_effects",
     "correlations",
+    "fisher_z",
     "impute",
+    "inverse_fisher_z",
     "plot_acceptance",
     "plot_correlations",
     "plot_lkj_comparison",
@@ -51,7 +54,9 @@ _MODULES = {
     "compare_to_lkj": "diagnostics",
     "correlate_effects": "formulas.effects",
     "correlations": "diagnostics",
+    "fisher_z": "transforms.fisher_z",
     "impute": "imputation",
+    "inverse_fisher_z": "transforms.fisher_z",
     "plot_acceptance": "plots",
     "plot_correlations": "plots",
     "plot_lkj_comparison": "plots",

@@ -23,6 +23,7 @@ from pymc_corrmh.generators.sample import METHODS, sample_correlation
 from pymc_corrmh.imputation import impute
 from pymc_corrmh.sampling import sample, settings
 from pymc_corrmh.step import CholRowMetropolis
+from pymc_corrmh.transforms.fisher_z import inverse_fisher_z
 
 N, ROWS, GROUPS = 3, 120, 10
 X, NOISE = np.random.default_rng(0).standard_normal((2, ROWS, N))
@@ -169,6 +170,11 @@ def _reduced_rows() -> None:
         pm.MvNormal("y", np.zeros(N), covariance, observed=np.ma.array(Y, mask=X > 1.5))
 
 
+def _link() -> None:
+    with _fitted(max_treedepth=1, nuts_sampler="pymc"):
+        pm.MvNormal("y", np.zeros(N), inverse_fisher_z(pm.Normal("z", shape=3)), observed=Y)
+
+
 def _any_likelihood() -> None:
     for proposal in ("auto", "perturb"):
         with _fitted(proposal=proposal):
@@ -196,6 +202,7 @@ REHEARSALS: dict[str, Callable[[], None]] = {
     "known and bounded entries": _known_entries,
     "stated laws of entries": _stated_entries,
     "normal data under any covariance": _reduced_rows,
+    "Fisher's z": _link,
     "any other likelihood": _any_likelihood,
     "random matrices": _random_matrices,
 }
