@@ -117,13 +117,12 @@ class InverseFisherZ(KernelOp):
     @override
     def function(self) -> Callable:
         def matrices(z: np.ndarray) -> np.ndarray:
-            pairs, count = z.shape[-1], 1
+            pairs = z.shape[-1]
             n = int(0.5 + math.sqrt(0.25 + 2 * pairs))
             if n * (n - 1) != 2 * pairs:
                 raise ValueError("The last axis of `z` must have n(n - 1)/2 entries for n columns.")
-            for length in z.shape[:-1]:
-                count *= length
             out = np.empty((*z.shape[:-1], n, n))
+            count = out.size // (n * n)
             fill_matrices(z.copy().reshape(count, pairs), out.reshape(count, n, n))
             return out
 

@@ -98,8 +98,11 @@ def test_each_backend_has_the_value_and_the_gradient(mode):
     points = np.stack([np.zeros(6), np.full(6, 0.3), np.full(6, 2.1), rng.normal(size=6)])
     weights, R = rng.normal(size=(4, 4)), inverse_fisher_z(z)
     mode = pytensor.Mode("cvm", "fast_run") if mode == "CVM" else mode
-    function = pytensor.function([z], [R, pt.grad((weights * R).sum(), z)], mode=mode)
-    for point, matrix, gradient in zip(points, *function(points), strict=True):
+    total = (weights * R).sum() + (weights * inverse_fisher_z(z[-1])).sum()
+    matrices, gradients = pytensor.function([z], [R, pt.grad(total, z)], mode=mode)(points)
+    for point, matrix, gradient in zip(
+        points, matrices, gradients / [[1], [1], [1], [2]], strict=True
+    ):
         np.testing.assert_allclose(matrix, by_scipy(point, 4), atol=1e-13)
         np.testing.assert_allclose(gradient, gradient_by_scipy(point, weights), atol=1e-12)
 
