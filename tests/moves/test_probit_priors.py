@@ -10,6 +10,7 @@ import pytest
 from chains import posterior
 from oracles import assert_matches_weighted, lkj_by_rejection
 from orthants import row_logps
+from plans import kinds, proved_plan
 from scipy import stats
 
 import pymc_corrmh
@@ -131,10 +132,15 @@ def test_options_of_nuts_keep_their_meaning(monkeypatch):
         (lambda b: pm.Potential("p", pm.Uniform("v", b - 1, b + 1) ** 2), "sets the bounds of 'v'"),
     ],
 )
-def test_a_variable_that_no_prior_can_hold_is_refused(reader, reason):
+def test_a_variable_that_no_prior_can_hold_needs_the_latent_move(reader, reason):
+    """That follows the model's own logp, and takes a table only with all of its parameters."""
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), pm.Model() as model:
-        R, b = UniformCorrelation("R", n=2), pm.Logistic("b")
-        MvProbit("y", b * X[:, None], corr=R, observed=BINARY)
-        reader(b)
+        R, a, b = UniformCorrelation("R", n=2), pm.Normal("a"), pm.Logistic("b")
+        MvProbit("y", a + b * X[:, None], corr=R, observed=BINARY)
+        term = reader(b)
+        plan = CholRowMetropolis([R, a, b, model["y_uniforms"]])._plan
+        assert kinds(plan) == ["Latent"]
+        assert term.name in [x.name for x in plan.blocks[0].summed_terms]
+        assert kinds(proved_plan()) == ["Latent"]
         with pytest.raises(ValueError, match=reason):
             CholRowMetropolis([R, b, model["y_uniforms"]])
