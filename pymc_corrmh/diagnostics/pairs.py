@@ -70,6 +70,37 @@ def as_asked(draws: Draws, partial: bool, labels: Sequence[Any] | None) -> tuple
     return draws._replace(matrices=matrices), is_known
 
 
+def difference(
+    first: Draws, second: Draws, partial: bool, labels: Sequence[Any] | None
+) -> tuple[Draws, np.ndarray]:
+    """As `as_asked`, for `first` less `second`, draw by draw. One may be a batch, or both."""
+    shapes = first.matrices.shape, second.matrices.shape
+    batches = [shape[2:-2] for shape in shapes]
+    if len({(*shape[:2], shape[-1]) for shape in shapes}) > 1 or len({*batches} - {()}) > 1:
+        raise ValueError(
+            "`minus` must hold draws of the same fit: one matrix of the same size, or a batch like "
+            f"that of `idata`. Their shapes are {shapes[1]} and {shapes[0]}."
+        )
+    for dim in [*first.coords][2:]:
+        ours, theirs = first.coords[dim].tolist(), second.coords.get(dim, np.zeros(0)).tolist()
+        if ours != theirs and {*ours} == {*theirs}:
+            raise ValueError(f"`minus` has its {dim!r} in another order than `idata`. Sort both.")
+    numbers = [str(i) for i in range(len(first.labels))]
+    if first.labels != second.labels and numbers not in (first.labels, second.labels):
+        if sorted(first.labels) != sorted(second.labels):
+            raise ValueError(
+                f"`minus` has the variables {second.labels}, but `idata` has {first.labels}. "
+                "Give both the same coords."
+            )
+        order = np.array([second.labels.index(label) for label in first.labels])
+        second = second._replace(matrices=second.matrices[..., order[:, None], order])
+    (first, is_known), (second, is_also) = (as_asked(x, partial, labels) for x in (first, second))
+    ahead, behind = (np.moveaxis(x.matrices, (0, 1), (-2, -1)) for x in (first, second))
+    matrices = np.moveaxis(ahead - behind, (-2, -1), (0, 1))
+    coords = (first if batches[0] else second).coords
+    return first._replace(matrices=matrices, coords=coords), is_known & is_also
+
+
 def _partials(matrices: np.ndarray) -> np.ndarray:
     try:
         inverse = np.linalg.inv(np.linalg.cholesky(matrices))

@@ -56,7 +56,7 @@ def test_selecting_before_is_selecting_after(posterior, name, chosen):
     assert expected["pair"].values.tolist() == PAIRS
 
 
-@pytest.mark.parametrize("reader", [plot_correlations, plot_lkj_comparison, compare_to_lkj])
+@pytest.mark.parametrize("reader", [plot_lkj_comparison, compare_to_lkj])
 def test_groups_are_never_pooled(posterior, reader):
     for selection in (posterior.sel(chain=0), posterior.sel(chain=0, drop=True)):
         with pytest.raises(ValueError, match="has a batch"):

@@ -101,7 +101,7 @@ def test_each_backend_has_the_value_and_the_gradient(mode):
     total = (weights * R).sum() + (weights * inverse_fisher_z(z[-1])).sum()
     matrices, gradients = pytensor.function([z], [R, pt.grad(total, z)], mode=mode)(points)
     for point, matrix, gradient in zip(
-        points, matrices, gradients / [[1], [1], [1], [2]], strict=True
+        points, matrices, gradients / np.c_[[1, 1, 1, 2]], strict=True
     ):
         np.testing.assert_allclose(matrix, by_scipy(point, 4), atol=1e-13)
         np.testing.assert_allclose(gradient, gradient_by_scipy(point, weights), atol=1e-12)

@@ -9,6 +9,7 @@ import xarray as xr
 from pymc_corrmh import (
     acceptance_rates,
     correlations,
+    inverse_fisher_z,
     plot_acceptance,
     plot_correlations,
     plot_lkj_comparison,
@@ -104,3 +105,47 @@ def test_stars_mark_the_pairs_whose_interval_excludes_zero(partial, marked):
     assert [label.get_text() for label in axes.get_yticklabels()] == [*"abcd"]
     with pytest.raises(ValueError, match="`interval` must be a probability"):
         plot_correlations(draws, interval=95)
+
+
+@pytest.fixture(scope="module")
+def groups():
+    """Three groups, of which the last has a stronger correlation of x and z."""
+    z = np.random.default_rng(0).normal(0.2, 0.05, (2, 200, 3, 3))
+    z[:, :, 2, 1] += 0.5
+    coords = {"group": ["a", "b", "c"], "row": [*"xyz"], "column": [*"xyz"]}
+    return xr.DataArray(inverse_fisher_z(z), coords, ("chain", "draw", *coords), "R")
+
+
+def stars(panel):
+    return panel.collections[-1].get_offsets().round().tolist()
+
+
+def test_a_batch_has_a_panel_each_on_one_scale(groups):
+    axes = plot_correlations(groups.to_dataset(), "R")
+    assert [panel.get_title() for panel in axes] == ["a", "b", "c"]
+    for layer in range(2):
+        assert len({panel.images[layer].get_clim() for panel in axes}) == 1
+    assert axes[2].images[1].get_array()[2, 0] == pytest.approx(groups[:, :, 2, 2, 0].mean())
+    assert len(plot_correlations(np.stack([groups] * 2, axis=2))) == 6
+
+
+def test_a_difference_marks_the_pairs_that_differ(groups):
+    a, c = groups.sel(group="a"), groups.sel(group="c")
+    for minus in (a, a.values, a.sel(row=[*"zxy"], column=[*"zxy"])):
+        panel = plot_correlations(c, minus=minus)
+        assert panel.images[1].get_array()[2, 0] == pytest.approx((c - a)[..., 2, 0].mean())
+        assert stars(panel) == [[0, 2]]
+    trace = xr.Dataset({"R": groups, "control": a.drop_vars("group")})
+    assert [*map(stars, plot_correlations(trace, "R", minus="control"))] == [[], [], [[0, 2]]]
+
+
+def test_what_cannot_be_compared_or_shown_is_named(groups):
+    for minus in (groups[:1], groups[:, :, :2], groups[..., :2, :2]):
+        with pytest.raises(ValueError, match="`minus` must hold draws of the same fit"):
+            plot_correlations(groups, minus=minus)
+    with pytest.raises(ValueError, match="Give both the same coords"):
+        plot_correlations(groups, minus=groups.assign_coords(row=[*"xyw"]))
+    with pytest.raises(ValueError, match="'group' in another order"):
+        plot_correlations(groups, minus=groups[:, :, ::-1])
+    with pytest.raises(ValueError, match="300 matrices in each draw"):
+        plot_correlations(np.tile(groups[:, :5], (100, 1, 1)))
