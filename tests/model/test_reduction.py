@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
+from pymc_corrmh import inverse_fisher_z
 from pymc_corrmh.model.graph.evaluation import Evaluation
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.reduction import reading
@@ -58,6 +59,11 @@ COVARIANCES = {
     "chol by group": lambda: {"chol": factor(3)[pm.Data("group", GROUP)]},
     "scales by group": lambda: {"chol": pt.exp(normal("sd", 3, N))[GROUP][..., None] * factor()},
     "switch": lambda: {"cov": pt.switch((X[:, 0] > 0)[:, None, None], square(), np.eye(N))},
+    "link": lambda: {"cov": pm.Deterministic("R", inverse_fisher_z(normal("z", 5, 3)))[GROUP + 1]},
+    "link by row": lambda: {"cov": inverse_fisher_z(normal("z", 3, 3)[GROUP])},
+    "predictor": lambda: {"cov": inverse_fisher_z(np.vander(GROUP, 2) @ normal("gamma", 2, 3))},
+    "summed": lambda: {"cov": (np.eye(3)[GROUP, :, None, None] * square(3)).sum(axis=1)},
+    "two indices": lambda: {"cov": square(2, 2)[GROUP % 2, GROUP // 2]},
 }
 
 
@@ -83,9 +89,46 @@ def by_scipy(y, mean, cov):
 def test_the_logp_and_its_gradient(monkeypatch, mean, covariance, has_gaps):
     if has_gaps:  # So each mean is also read as it would be with many rows.
         monkeypatch.setattr("pymc_corrmh.model.linear.deferred.FEW_TERMS", 0)
+    reduction = agreeing_reduction(MEANS[mean], COVARIANCES[covariance], has_gaps)
+    assert reduction.rows.spans[-1, 1] <= 18
+
+
+# Some of these groups have no rows, and many have fewer rows than columns.
+SMALL_GROUP = RNG.geometric(0.08, ROWS).clip(max=40) - 1
+
+
+@pytest.mark.parametrize("has_gaps", [False, True])
+@pytest.mark.parametrize(
+    ("mean", "covariance", "matrices"),
+    [
+        (lambda: normal("m", 40, N)[SMALL_GROUP], lambda: square(40)[SMALL_GROUP], SMALL_GROUP),
+        (MEANS["design"], lambda: square(40)[SMALL_GROUP], SMALL_GROUP),
+        (lambda: pt.exp(X @ normal("B", 2, N)), lambda: square(3)[GROUP], GROUP),
+        (MEANS["vector"], lambda: inverse_fisher_z(X @ normal("gamma", 2, 3)), range(ROWS)),
+        (MEANS["groups"], lambda: square(3)[GROUP].cumsum(axis=0), range(ROWS)),
+    ],
+)
+def test_each_matrix_is_factored_once_even_if_rows_stay(mean, covariance, matrices, has_gaps):
+    reduction = agreeing_reduction(mean, lambda: {"cov": covariance()}, has_gaps)
+    assert len(reduction.rows.spans) == len({*matrices})
+
+
+def test_the_statistics_of_many_groups_are_linear_in_those():
+    groups, rows = 400, 8000
+    group, y = np.arange(rows) % groups, np.random.default_rng(0).standard_normal((rows, N + 1))
+    y[::3, 0] = np.nan
+    with pm.Model() as model:
+        mean = normal("m", groups, N)[group] + y[:, N:] * normal("slope", N)
+        pm.MvNormal("y", mean, square(groups)[group], observed=y[:, :N])
+    [reduction] = reduced(model)
+    assert reduction.rows.values.shape == (2 * groups * (2 + N), N)
+    assert reduction.rows.design.nnz == 2 * groups * 3
+
+
+def agreeing_reduction(mean, covariance, has_gaps):
     y = np.where(GAPS & has_gaps, np.nan, Y)
     with pm.Model() as model:
-        parameters = {"mu": MEANS[mean](), **COVARIANCES[covariance]()}
+        parameters = {"mu": mean(), **covariance()}
         pm.MvNormal("y", **parameters, observed=y)
     law = pm.MvNormal.dist(**parameters).owner
     [reduction] = reduced(model)
@@ -104,7 +147,7 @@ def test_the_logp_and_its_gradient(monkeypatch, mean, covariance, has_gaps):
     gradients = map(evaluate, pytensor.grad(logp, rvs, consider_constant=rvs))
     slope = sum(np.sum(x * towards[rv]) for rv, x in zip(rvs, gradients, strict=True))
     np.testing.assert_allclose(slope, (exact(1e-5) - exact(-1e-5)) / 2e-5, rtol=1e-6)
-    assert reduction.rows.spans[-1, 1] <= 18
+    return reduction
 
 
 def test_data_with_more_axes():
@@ -112,10 +155,6 @@ def test_data_with_more_axes():
         pm.MvNormal("y", normal("m", 2, 1, N), square(), observed=Y.reshape(2, -1, N))
     [reduction] = reduced(model)
     assert reduction.rows.spans.tolist() == [[0, 2 + N, ROWS]]
-
-
-def by_own_label():
-    pm.MvNormal("y", 0, square(2)[pm.Bernoulli("label", 0.5, shape=ROWS)], observed=Y)
 
 
 def by_minibatch():
@@ -132,13 +171,9 @@ def with_cells_read():
     [
         lambda: pm.MvNormal("y", pt.exp(X @ normal("B", 2, N)), square(), observed=Y),
         lambda: pm.MvNormal("y", normal("m", ROWS, N), square(), observed=Y),
-        lambda: pm.MvNormal("y", 0, square() * np.exp(X[:, :1, None]), observed=Y),
-        lambda: pm.MvNormal("y", 0, square(ROWS), observed=Y),
-        lambda: pm.MvNormal("y", 0, square(3)[GROUP].cumsum(axis=0), observed=Y),
         lambda: pm.MvNormal("y", 0, chol=normal("full", N, N) + 2 * np.eye(N) + 1, observed=Y),
         lambda: pm.MvNormal("y", 0, square(), observed=Y[:20]),
         lambda: pm.MvStudentT("y", nu=4, mu=0, scale=square(), observed=Y),
-        by_own_label,
         by_minibatch,
         with_cells_read,
     ],

@@ -56,6 +56,12 @@ def read_design(
     return min(narrow, key=lambda design: design.width)
 
 
+def row_by_row(mean: Variable, shape: tuple[int, ...]) -> MeanDesign:
+    """The design that any mean has: a column for each row."""
+    identity = sparse.eye_array(math.prod(shape[:-1]), format="csr")
+    return MeanDesign(0.0, identity, pt.broadcast_to(mean, shape).reshape((-1, shape[-1])))
+
+
 def _of_groups(reader: ModelReader, mean: Variable, shape: tuple[int, ...]) -> MeanDesign:
     groups = by_groups(reader, mean, shape[:-1])
     indicators = sparse.eye_array(groups.size, format="csr")[groups.labels]

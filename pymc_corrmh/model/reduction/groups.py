@@ -1,5 +1,6 @@
 """Prove that many rows of a graph are equal, and compute only one of each kind."""
 
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -7,12 +8,14 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.scalar.basic import Second
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
 
 from pymc_corrmh._compat import INDEXING, indexed_axes
 from pymc_corrmh.model.graph.obstacles import Obstacle
 from pymc_corrmh.model.graph.ops import UNCHANGED, operation
 from pymc_corrmh.model.reader import ModelReader
+from pymc_corrmh.transforms.fisher_z import InverseFisherZ
 
 
 class Grouped(NamedTuple):
@@ -55,27 +58,46 @@ def by_groups(reader: ModelReader, x: Variable, batch: tuple[int, ...]) -> Group
     def in_first_rows(y: Variable) -> Variable:
         if y not in made:
             inputs = [in_first_rows(z) if z in by_row[y] else z for z in y.owner.inputs]
-            is_view = isinstance(operation(y), UNCHANGED)
+            is_view = isinstance(operation(y), UNCHANGED) or _takes_all(reader, y, inputs)
             made[y] = inputs[0] if is_view else y.owner.op.make_node(*inputs).outputs[y.index]
         return made[y]
 
     return Grouped(labels.ravel(), in_first_rows(x))
 
 
+def _takes_all(reader: ModelReader, x: Variable, inputs: list[Variable]) -> bool:
+    """Whether `x`, with these inputs, picks every row of the first in its order."""
+    if not (isinstance(x.owner.op, INDEXING) and indexed_axes(x.owner) == 1):
+        return False
+    whole, index = reader.at_start(inputs[:2])
+    is_fixed = not reader.free_variables_in(inputs[1:2])
+    return is_fixed and np.array_equal(index, np.arange(len(whole)))
+
+
 def _inputs_with_rows(reader: ModelReader, x: Variable) -> list[Variable]:
     """The inputs of which row i alone decides row i of `x`. All rows share the other inputs."""
-    node, op = x.owner, None if x in reader.rvs else x.owner.op
+    if x in reader.rvs:
+        raise Obstacle("its rows are free")
+    node, op = x.owner, x.owner.op
     if isinstance(op, Elemwise) or (isinstance(op, Blockwise) and op.batch_ndim(node)):
         return [y for y in node.inputs if not y.type.broadcastable[0]]
     if isinstance(op, UNCHANGED) or (isinstance(op, DimShuffle) and op.new_order[0] == 0):
         return node.inputs[:1]
+    if isinstance(operation(x), Dot | InverseFisherZ) and node.inputs[0].ndim > 1:
+        return node.inputs[:1]
+    if isinstance(op, CAReduce) and op.axis and 0 not in op.axis:
+        return node.inputs
     if isinstance(op, INDEXING):
-        vectors = [y for y in node.inputs[1:2] if getattr(y, "ndim", 0) == 1 and y.dtype != "bool"]
+        vectors = [*takewhile(_is_index_vector, node.inputs[1:])]
         # PyTensor 2 has new axes and slices among the inputs.
-        others = [hasattr(y, "dtype") for y in node.inputs[2:]]
-        if vectors and (indexed_axes(node) == 1 or (others and not any(others))):
+        others = [hasattr(y, "dtype") for y in node.inputs[1 + len(vectors) :]]
+        if vectors and (indexed_axes(node) == len(vectors) or (others and not any(others))):
             return vectors
     raise Obstacle("its rows may all differ")
+
+
+def _is_index_vector(x: Variable) -> bool:
+    return getattr(x, "ndim", 0) == 1 and x.dtype != "bool"
 
 
 def without_broadcast(mean: Variable) -> Variable:

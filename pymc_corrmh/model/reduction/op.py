@@ -1,4 +1,4 @@
-"""The log likelihood of reduced rows as an op."""
+"""The log likelihood of reduced rows, and the product with their design, as ops."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,7 +9,7 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 from typing_extensions import override
 
-from pymc_corrmh.numerics.normal_rows import log_likelihood
+from pymc_corrmh.numerics.normal_rows import log_likelihood, sparse_product
 from pymc_corrmh.transforms.kernel_op import KernelOp, is_connected
 
 
@@ -53,3 +53,35 @@ class NormalRows(KernelOp):
         else:
             found = [cotangents[0] * gradient for gradient in outputs[1:]]
         return found + [DisconnectedType()() for _ in inputs[2:]]
+
+
+class SparseProduct(KernelOp):
+    """A fixed matrix of this `shape`, given by its entries and their places, times a dense one."""
+
+    __props__ = ("shape",)
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape = shape
+
+    def make_node(self, rows: Any, columns: Any, entries: Variable, x: Variable) -> Apply:
+        inputs = [pt.cast(y, "int64") for y in (rows, columns)]
+        inputs += [pt.cast(y, "float64") for y in (entries, x)]
+        output = pt.tensor(dtype="float64", shape=(self.shape[0], x.type.shape[1]))
+        return Apply(self, inputs, [output])
+
+    @override
+    def function(self) -> Callable:
+        height = self.shape[0]
+
+        def product(rows: Any, columns: Any, entries: Any, x: Any) -> np.ndarray:
+            return sparse_product(rows.copy(), columns.copy(), entries.copy(), x.copy(), height)
+
+        return product
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[False]] * 3 + [[True]]
+
+    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[Variable]:
+        rows, columns, entries, _ = inputs
+        of_x = SparseProduct(self.shape[::-1])(columns, rows, entries, cotangents[0])
+        return [*(DisconnectedType()() for _ in range(3)), of_x]

@@ -1,4 +1,4 @@
-"""Find the observed MvNormals whose rows share a covariance, and restate their log likelihood."""
+"""Find the observed MvNormals that a kernel computes faster, and restate their log likelihood."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -19,18 +19,18 @@ from pymc_corrmh.model.graph.dependence import sources
 from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
 from pymc_corrmh.model.graph.ops import operation, unwrapped
 from pymc_corrmh.model.reader import ModelReader, Point
-from pymc_corrmh.model.reduction.design import read_design
-from pymc_corrmh.model.reduction.groups import by_groups, without_broadcast
-from pymc_corrmh.model.reduction.op import NormalRows
-from pymc_corrmh.model.reduction.statistics import FewRows, few_rows
+from pymc_corrmh.model.reduction.design import read_design, row_by_row
+from pymc_corrmh.model.reduction.groups import Grouped, by_groups, without_broadcast
+from pymc_corrmh.model.reduction.op import NormalRows, SparseProduct
+from pymc_corrmh.model.reduction.statistics import COST_OF_A_ROW, FewRows, few_rows
 from pymc_corrmh.model.variables.points import disperse
 from pymc_corrmh.numerics.interrupts import ctrl_c_kept
 from pymc_corrmh.numerics.normal_rows import draw_cells
 
 # With fewer rows there is nothing to gain.
 FEWEST_ROWS = 50
-# A row of data costs about as much as this many entries of the dense design that is left.
-COST_OF_A_ROW = 30
+# An entry of a sparse design costs about as much as this many of a dense one.
+COST_OF_AN_ENTRY = 8
 # The rewritten logp is checked at this many points, about so far from the start.
 CHECKS, SPREAD = 2, 0.1
 
@@ -51,20 +51,23 @@ class Reduction(NamedTuple):
 
     def logp(self, hold: Callable[[np.ndarray], Variable] = pt.constant) -> Variable:
         """The log likelihood of the observed cells. `hold` makes the statistics into graphs."""
-        rows = self.rows
-        residuals = hold(rows.values) - hold(rows.design) @ self.coefficients
+        rows, design = self.rows, self.rows.design.tocoo()
+        if math.prod(design.shape) <= COST_OF_AN_ENTRY * max(design.nnz, design.shape[0]):
+            mean = hold(design.toarray()) @ self.coefficients
+        else:
+            entries = design.row, design.col, hold(design.data)
+            mean = SparseProduct(design.shape)(*entries, self.coefficients)
         layout = rows.spans, rows.runs, rows.patterns
-        return NormalRows(self.are_factors)(self.matrices, residuals, *layout)[0]
+        return NormalRows(self.are_factors)(self.matrices, hold(rows.values) - mean, *layout)[0]
 
     def draw(
         self, rng: np.random.Generator, matrices: np.ndarray, coefficients: np.ndarray
     ) -> tuple[np.ndarray, float]:
         """The missing cells given the others, at these values of the graphs, and their logp."""
         rows, normals = self.rows, rng.standard_normal(self.fillers.size)
-        matrices, residuals = np.array(matrices, float, order="C"), rows.design @ -coefficients
-        residuals += rows.values
+        matrices, (design, values, runs) = np.array(matrices, float, order="C"), rows.gaps
         changes, logp = draw_cells(
-            matrices, self.are_factors, residuals, rows.runs, rows.patterns, normals
+            matrices, self.are_factors, values - design @ coefficients, runs, rows.patterns, normals
         )
         return (self.fillers + changes)[np.argsort(rows.cells)], logp
 
@@ -132,20 +135,33 @@ def _read(reader: ModelReader, rv: Variable) -> Reduction:
 
     factor = _given_factor(covariance)
     matrices = pt.atleast_Nd(covariance if factor is None else factor, n=len(shape) + 1)
-    groups = by_groups(reader, matrices, shape[:-1])
+    groups = _grouped(reader, matrices, shape)
     mean = pt.atleast_Nd(without_broadcast(mean), n=len(shape))
-    widest = int(min(math.sqrt(COST_OF_A_ROW * rows), rows / 2 - groups.size * n))
+    # PyMC factors a single matrix once, but several matrices once for each row.
+    is_single = all(matrices.type.broadcastable[:-2])
+    widest = min(math.sqrt(COST_OF_A_ROW * rows), rows / 2 - n) if is_single else rows / 2
     if widest < 1:
-        raise Obstacle("few of its rows share a covariance")
-    design = read_design(reader, mean, shape, widest)
+        raise Obstacle("it has almost as many columns as rows")
+    try:
+        design = read_design(reader, mean, shape, int(widest))
+    except Obstacle:
+        if is_single:
+            raise
+        design = row_by_row(mean, shape)
     offset = np.broadcast_to(design.offset, (rows, n))
     values, missing = values.reshape(rows, n) - offset, missing.reshape(rows, n)
     few = few_rows(design.matrix, values, missing, groups.labels)
-    if 2 * few.spans[-1, 1] > rows:
-        raise Obstacle("its statistics have almost as many rows as its data")
     fillers = few.fillers + offset[np.divmod(few.cells, n)]
     matrices = pt.broadcast_to(groups.distinct, (groups.size, n, n))
     return Reduction(rv, imputed, matrices, factor is not None, design.coefficients, few, fillers)
+
+
+def _grouped(reader: ModelReader, matrices: Variable, shape: tuple[int, ...]) -> Grouped:
+    """The rows that are proved to share a matrix, or else each row by itself."""
+    with suppress(Obstacle), failure_as_obstacle():
+        return by_groups(reader, matrices, shape[:-1])
+    rows, n = math.prod(shape[:-1]), shape[-1]
+    return Grouped(np.arange(rows), pt.broadcast_to(matrices, (*shape, n)).reshape((rows, n, n)))
 
 
 def _is_read(reader: ModelReader, node: Apply) -> bool:
