@@ -49,11 +49,17 @@ def read_factor(chol: Any, corr: Any, columns: Columns) -> Variable:
         )
     matrix, labels = _tensor(columns.matched(given, argument, axes=[0, -1])), columns.labels
     if matrix.ndim != 2:
+        cure = "Give the pm.LKJCorr of PyMC 5 `return_matrix=True`."
+        if matrix.ndim > 2:
+            cure = (
+                "For a matrix in each group, make a table for each group g, with "
+                f"{argument}=matrices[g] and observed=y[group == g]."
+            )
         raise ValueError(
-            f"`{argument}` must be one square matrix, but has {matrix.ndim} axes. Index a batch, "
-            "and give the pm.LKJCorr of PyMC 5 `return_matrix=True`."
+            f"`{argument}` must be one square matrix, but has {matrix.ndim} axes. {cure}"
         )
-    if (example := _example(matrix)) is not None:
+    # An expression may be undefined at some draws, where the table has no density.
+    if (example := _example(matrix)) is not None and np.isfinite(example).all():
         _check_matrix(
             argument, example, labels if len(labels) == len(example) else range(len(example))
         )
@@ -143,9 +149,12 @@ def start_values(
             f"`observed` has {n} columns, but the matrix has shape {matrix.shape}. "
             "Give it a row for each column, and `observed` one for each case."
         )
-    _check_matrix(argument, matrix, labels)
-    if argument == "corr" and not np.linalg.eigvalsh(matrix)[0] > 0:
-        raise ValueError("`corr` must be positive definite.")
+    if is_finite := np.isfinite(matrix).all():
+        _check_matrix(argument, matrix, labels)
+    if not is_finite or (argument == "corr" and not np.linalg.eigvalsh(matrix)[0] > 0):
+        names = ", ".join(repr(rv.name) for rv in start if rv in {*ancestors([given], start)})
+        cure = f" It is not at the model's initial point: give {names} an `initval` where it is."
+        raise ValueError(f"`{argument}` must be finite and positive definite.{cure * bool(names)}")
     return values
 
 

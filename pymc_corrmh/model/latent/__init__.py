@@ -1,1 +1,1 @@
-"""Read a table of latent normals that has group effects, or margins of its own."""
+"""Read a table of latent normals with any matrix, mean and margins."""

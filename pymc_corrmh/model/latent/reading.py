@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 from pytensor.graph.basic import Variable
 
-from pymc_corrmh.distributions.probit import CellUniformsRV, ProbitRV, TableRV
-from pymc_corrmh.model.latent.tables import OpenTable, read_table
+from pymc_corrmh.distributions.probit import CellUniformsRV, ProbitRV
+from pymc_corrmh.model.latent.tables import OpenTable, is_table, read_table
 from pymc_corrmh.model.multilevel.any_likelihood import MANY_LEVELS, AnyLikelihood, TiedVariables
 from pymc_corrmh.model.multilevel.layouts import NormalsByGroup
 from pymc_corrmh.model.probit.reading import MOST_PARAMETERS
 from pymc_corrmh.model.reader import ModelReader
-from pymc_corrmh.model.variables.correlation import CorrelationVariable
 
 # A group's effects are whitened together, at a cost that grows as the cube of their number.
 WIDEST = 40
@@ -24,27 +23,20 @@ class LatentModel(NamedTuple):
 
 
 def read_latent(
-    reader: ModelReader,
-    variable: CorrelationVariable,
-    matrices: Sequence[CorrelationVariable],
-    allowed: Collection[Variable],
-    needs_effects: bool,
+    reader: ModelReader, search: TiedVariables, needs_effects: bool
 ) -> LatentModel | None:
-    """All `allowed` variables that are tied to `variable`, if a table reads some of them.
+    """All the tied variables, with the tables that read them. Any graph may be a table's matrix.
 
-    If it `needs_effects`, None for probit tables without group effects, which have a faster move.
+    If it `needs_effects`, None for probit tables without group effects.
     """
-    terms = [rv for rv in reader.model.observed_RVs if isinstance(rv.owner.op, TableRV)]
-    if not terms:
-        return None
-    search = TiedVariables(reader, variable.rv, matrices, allowed)
-    terms = [term for term in terms if {*reader.read_by(term)} & {*search.tied}]
+    observed = filter(is_table, reader.model.observed_RVs)
+    terms = [term for term in observed if {*reader.read_by(term)} & {*search.tied}]
     uniforms = {term: term.owner.op.dist_params(term.owner)[-1] for term in terms}
     uniforms = {term: rv for term, rv in uniforms.items() if rv in reader.model.free_RVs}
     moved = search.tied
-    if not terms or {*uniforms.values()} != {*filter(_holds_uniforms, moved)}:
-        return None
     search.tied = [rv for rv in moved if not _holds_uniforms(rv)]
+    if not search.tied or {*uniforms.values()} != {*filter(_holds_uniforms, moved)}:
+        return None
     is_probit = all(isinstance(term.owner.op, ProbitRV) for term in terms)
     groupings = _groupings(reader, search, terms, MOST_PARAMETERS if is_probit else 0)
     is_wanted = groupings or not needs_effects

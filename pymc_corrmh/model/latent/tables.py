@@ -8,6 +8,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_corrmh.distributions.probit import TableRV
 from pymc_corrmh.distributions.probit.ops import RowLogp
 from pymc_corrmh.model.graph.dependence import sources
 from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
@@ -35,6 +36,10 @@ class OpenTable(NamedTuple):
     """As (columns, rows)."""
     own_matrix: CorrelationVariable | None
     """The variable that is its matrix, if that has the plain LKJ prior and serves nothing else."""
+
+
+def is_table(term: Variable) -> bool:
+    return term.owner is not None and isinstance(term.owner.op, TableRV)
 
 
 def cells_in(logp: Variable, uniforms: Variable) -> WeightInputs:

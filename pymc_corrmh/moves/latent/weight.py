@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from pymc_corrmh.numerics.jit import kernel
 from pymc_corrmh.numerics.linalg import add_row, gram_root, invert_lower, product, transposed
 from pymc_corrmh.numerics.probit import ghk
-from pymc_corrmh.numerics.probit.density import is_possible
+from pymc_corrmh.numerics.probit.density import is_factor, is_possible
 from pymc_corrmh.numerics.probit.special import clip
 from pymc_corrmh.numerics.probit.truncated import FAR
 
@@ -66,7 +66,7 @@ def log_weight_and_gradient(
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
     """`shares` are in `order`. The derivatives are by the table's two bounds and its factor."""
     lower, upper, is_open, factor = reordered(table, order)
-    (n, rows), total, is_valid = shares.shape, 0.0, True
+    (n, rows), total, is_valid = shares.shape, 0.0, is_factor(table.factor)
     logp, d_lower, d_upper, d_factor, _ = ghk.gradients(
         lower, upper, is_open, factor, shares, np.ones(rows)
     )

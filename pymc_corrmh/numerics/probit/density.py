@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from pymc_corrmh.numerics.jit import inlined, kernel
+from pymc_corrmh.numerics.linalg import dot
 from pymc_corrmh.numerics.probit.ghk import gradients, log_weights
 from pymc_corrmh.numerics.probit.integration import log_probabilities
 from pymc_corrmh.numerics.probit.truncated import FAR
@@ -52,10 +53,22 @@ def is_possible(lower: float, upper: float, is_open: int) -> bool:
 
 
 @kernel
+def is_factor(factor: np.ndarray) -> bool:
+    """False for the NaN that stands for the factor of a matrix that is not positive definite."""
+    is_valid = True
+    for j in range(len(factor)):
+        is_valid &= factor[j, j] > 0.0 and math.isfinite(dot(factor, j, factor, j, j + 1))
+    return is_valid
+
+
+@kernel
 def row_logp(
     lower: np.ndarray, upper: np.ndarray, factor: np.ndarray, is_open: np.ndarray, u: np.ndarray
 ) -> np.ndarray:
-    if _has_uniforms(lower, upper, factor, is_open, u):
+    has_uniforms = _has_uniforms(lower, upper, factor, is_open, u)
+    if not is_factor(factor):
+        return np.full(lower.shape[1], -math.inf)
+    if has_uniforms:
         logp, _ = log_weights(lower, upper, is_open, factor, spread(u, is_open))
     else:
         logp = log_probabilities(lower, upper, is_open, factor)

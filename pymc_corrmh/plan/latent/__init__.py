@@ -1,1 +1,1 @@
-"""The block for latent tables with group effects, or with margins of their own."""
+"""The block for copulas, and for probit tables that the probit move cannot take whole."""

@@ -24,12 +24,13 @@ def probit(draft: Draft, variable: CorrelationVariable) -> list[Block]:
     return [block]
 
 
-def left_by_probit(draft: Draft, variable: CorrelationVariable) -> list[Variable]:
-    """The parameters of the matrix's table that the probit move would leave, if it would apply."""
-    with suppress(Obstacle):
-        if probit_tables(draft.reader, variable):
-            return [*_read(draft, variable).refused]
-    return []
+def suits_probit_move(draft: Draft, table: Variable) -> bool:
+    """Whether the probit move would take the table with its matrix and all its parameters."""
+    for variable in draft.matrices:
+        with suppress(Obstacle):
+            if variable.n > 1 and probit_tables(draft.reader, variable) == [table]:
+                return not _read(draft, variable).refused
+    return False
 
 
 def _read(draft: Draft, variable: CorrelationVariable) -> Probit:
