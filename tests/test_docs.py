@@ -11,6 +11,7 @@ from oracles import effective_size
 from pymc_corrmh import correlations
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PARTLY_BY_NUTS = ("varying.md", "related.md")
 FENCE = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
 
 
@@ -33,8 +34,18 @@ def assert_mixed(idata):
     for name in {"R", "L", "cov_corr", "Subject_corr"} & {*idata.posterior.data_vars}:
         pairs = correlations(idata, name)
         free = pairs.sel(pair=~pairs.known) if "known" in pairs.coords else pairs
-        assert effective_size(free.values).min() > 400
+        assert effective_size(free.values.reshape(*free.shape[:2], -1)).min() > 400
     assert np.mean(idata.sample_stats["diverging"].values) < 0.005
+
+
+def assert_the_network_is_recovered(idata, people):
+    controls = people[people["impaired"] == 0].drop(columns="impaired").corr().to_numpy()
+    means = correlations(idata, "R").values.mean(axis=(0, 1))
+    assert np.sqrt(np.mean((means - controls[np.triu_indices(60, 1)]) ** 2)) < 0.13
+    assert means.max() > 0.75
+    for name in ("centre", "spread", "z", "sd"):
+        draws = idata.posterior[name].values
+        assert effective_size(draws.reshape(*draws.shape[:2], -1)).min() > 200
 
 
 @pytest.mark.compiled
@@ -55,9 +66,11 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, caplog):
         exec(compile(code, page.name, "exec"), names)
         if "idata =" in code:
             assert_mixed(names["idata"])
-        if "pymc_corrmh.sample(" in code:
+        if "pymc_corrmh.sample(" in code and page.name not in PARTLY_BY_NUTS:
             assert "in a loop of its own" in caplog.text
         assert not [record.message for record in caplog.records if record.levelname == "ERROR"]
+    if page.name == "varying.md":
+        assert_the_network_is_recovered(names["idata"], names["people"])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -106,3 +106,12 @@ def test_mixed_outcomes(run, tmp_path):
     seen = table.groupby("stage")["enlarged"].mean().to_numpy()
     np.testing.assert_allclose(unexamined.groupby("stage")["chance"].mean(), seen, atol=0.15)
     assert (tmp_path / "mixed.png").stat().st_size > 10_000
+
+
+def test_prior_on_z(run, tmp_path):
+    sds = run("prior_on_z", tmp_path / "prior.png")
+    # Near zero the link is the identity, whatever the size.
+    assert all(
+        sd == pytest.approx(0.1, rel=0.1) for (_, spread), sd in sds.items() if spread == 0.1
+    )
+    assert (tmp_path / "prior.png").stat().st_size > 10_000

@@ -18,6 +18,7 @@ from pymc_corrmh.sampling import hand_over, recording, results, settings, starts
 from pymc_corrmh.sampling.arguments import checked, for_steps, needs_each_draw, with_defaults
 from pymc_corrmh.sampling.choice import decide, plan_options
 from pymc_corrmh.sampling.convergence import check_convergence
+from pymc_corrmh.sampling.link_starts import with_tame_start
 from pymc_corrmh.sampling.loop import Job
 from pymc_corrmh.sampling.parallel import Run
 from pymc_corrmh.sampling.progress import progress_bar
@@ -74,6 +75,8 @@ def _sample(arguments: dict[str, Any]) -> Any:
         require_room(points[0], arguments, None)
         plan, steps, reason, reductions, low_rank = decide(points[0], arguments)
     if plan is None:
+        if steps == {pm.NUTS}:
+            arguments = with_tame_start(arguments, points[0], seeds[0])
         sampler = hand_over.whole_model_sampler(arguments, steps)
         require_room(points[0], arguments, sampler)
         name = "PyMC's own steps" if sampler == "pymc" else sampler

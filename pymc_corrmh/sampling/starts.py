@@ -11,6 +11,7 @@ from pymc_corrmh.model.graph.start import fixed_start
 from pymc_corrmh.model.reader import Point
 from pymc_corrmh.model.variables.points import disperse, term_logps
 from pymc_corrmh.plan.planner import Plan
+from pymc_corrmh.sampling.link_starts import tameness
 
 # As PyMC jitters for NUTS.
 SPREAD = 1.0
@@ -31,13 +32,13 @@ def dispersed(
     plan: Plan, model: pm.Model, points: Sequence[Point], initvals: Any, seeds: Sequence[int]
 ) -> list[Point]:
     """Move every variable that the user has not given a start."""
-    reader, starts = plan.reader, []
+    reader, starts, is_tame = plan.reader, [], tameness(plan.reader)
     by_chain = (
         [initvals] * len(seeds) if initvals is None or isinstance(initvals, Mapping) else initvals
     )
 
     def is_valid(point: Point) -> bool:
-        return bool(np.isfinite(sum(term_logps(reader, point).values())))
+        return is_tame(point) and bool(np.isfinite(sum(term_logps(reader, point).values())))
 
     for point, given, seed in zip(points, by_chain, seeds, strict=True):
         names = {getattr(key, "name", key) for key in given or ()}
