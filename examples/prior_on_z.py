@@ -33,7 +33,7 @@ def main(path: str = "prior_on_z.png") -> dict[tuple[int, float], float]:
     for ax in panels:
         ax.set_ylim(bottom=0)
     panels[0].set_ylabel("prior density")
-    panels[0].legend(frameon=False)
+    panels[0].legend(frameon=False, loc="upper right", handlelength=1, borderaxespad=0)
     last.set(title="all z equal", xlabel="z", ylabel="each correlation")
     figure.savefig(path)
     print("\n".join(f"n = {n}, sd of z {s:g}: sd of r {sd:.2f}" for (n, s), sd in sds.items()))

@@ -1,7 +1,7 @@
 """Keep the matrices of `inverse_fisher_z` far from singular where chains start.
 
-NUTS moves each variable by up to 1 before it begins. With many columns, or a predictor in raw units,
-the matrix is then singular to rounding, and the chain never leaves.
+NUTS moves each variable by up to 1 before it begins. With many columns, or a predictor in raw
+units, the matrix is then singular to rounding, and the chain never leaves.
 """
 
 from collections.abc import Callable

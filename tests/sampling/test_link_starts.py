@@ -11,7 +11,7 @@ from pymc_corrmh.sampling.link_starts import with_tame_start
 
 def model_with(n, x):
     with pm.Model() as model:
-        z = x * pm.StudentT("z", 3, pm.Normal("centre", 0, 0.1), 0.1, shape=n * (n - 1) // 2)
+        z = x * pm.StudentT("z", 3, mu=pm.Normal("centre"), sigma=0.1, shape=n * (n - 1) // 2)
         y = np.random.default_rng(0).normal(size=(5, n))
         pm.MvNormal("y", pm.Normal("mu", shape=n), inverse_fisher_z(z), observed=y)
     return model
