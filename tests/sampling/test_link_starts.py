@@ -20,16 +20,16 @@ def model_with(n, x):
 @pytest.mark.parametrize(("n", "x"), [(40, 1), (2, 1000)], ids=["many columns", "raw units"])
 def test_the_start_is_as_good_as_one_with_no_jitter(n, x):
     model = model_with(n, x)
-    given = {"model": model, "initvals": {model["centre"]: 0.01}}
+    given = {"model": model, "initvals": {model["mu"]: np.full(n, 10.0)}}
     made = with_tame_start(given, model.initial_point(), 0)
     starts = make_initial_point_fn(
         model=model, overrides=made["initvals"], **made["compile_kwargs"]
     )
     logp = model.compile_logp(model["y"])
     for start in map(starts, range(5)):
-        assert logp(start) > 100 * logp(model.initial_point())
-        assert start["centre"] == 0.01
-        assert start["z"].all() and start["mu"].all()
+        assert logp(start | {"mu": np.zeros(n)}) > 100 * logp(model.initial_point())
+        assert start["z"].all()
+        assert 0 < abs(start["mu"] - 10).max() <= 1
 
 
 def test_a_link_that_bears_the_jitter_keeps_it():
