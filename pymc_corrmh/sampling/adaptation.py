@@ -9,9 +9,10 @@ import numpy as np
 from pymc_corrmh import _compat
 from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
 from pymc_corrmh.model.reader import ModelReader
-from pymc_corrmh.model.reduction.reading import Reduction
+from pymc_corrmh.model.reduction.interface import Reduction
 from pymc_corrmh.model.variables.correlation import is_correlation
 from pymc_corrmh.model.variables.points import term_logps
+from pymc_corrmh.sampling.reduced import twin_of
 
 # With more parameters, low rank costs much and learns little from the few hundred draws of tuning.
 MOST_PARAMETERS = 120
@@ -27,15 +28,18 @@ def suits_low_rank(reader: ModelReader, reductions: Sequence[Reduction]) -> bool
 
     Low rank is erratic on a funnel, and slow to come down from a start far out in a light tail.
     """
-    model, cells = reader.model, {x.imputed for x in reductions}
-    rvs = [rv for rv in model.free_RVs if rv not in cells]
-    if not (reductions or any(map(is_correlation, rvs))):
-        return False
-    if sum(reader.start[model.rvs_to_values[rv].name].size for rv in rvs) > MOST_PARAMETERS:
+    if not (reductions or any(map(is_correlation, reader.model.free_RVs))):
         return False
     with suppress(Obstacle), failure_as_obstacle():
-        has_funnel = any({*reader.read_by(rv)} - {rv} for rv in rvs if not is_correlation(rv))
-        return not (has_funnel or _is_steep(reader))
+        if any(x.integrated is not None for x in reductions):
+            twin = twin_of(reader.model, reductions)
+            starts = {rv.name: start for x in reductions for rv, start in x.stand_ins.items()}
+            reader = ModelReader(twin, reader.start | starts, reader.compile_kwargs)
+        model = reader.model
+        if sum(reader.start[value.name].size for value in model.value_vars) > MOST_PARAMETERS:
+            return False
+        rvs = [rv for rv in model.free_RVs if not is_correlation(rv)]
+        return not (any({*reader.read_by(rv)} - {rv} for rv in rvs) or _is_steep(reader))
     return False
 
 

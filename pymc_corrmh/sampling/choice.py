@@ -9,14 +9,15 @@ from pymc_corrmh import _compat
 from pymc_corrmh.model.covariance.hints import matrix_and_factor_confused
 from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
 from pymc_corrmh.model.reader import ModelReader, Point, ReadsValueVariable
-from pymc_corrmh.model.reduction.reading import Reduction
+from pymc_corrmh.model.reduction.interface import Reduction
+from pymc_corrmh.model.related.search import Search
 from pymc_corrmh.model.variables.correlation import UnreadableTransform, is_correlation
 from pymc_corrmh.plan.block import Options
 from pymc_corrmh.plan.check import SelfCheck
 from pymc_corrmh.plan.planner import Plan, logger, make_plan
 from pymc_corrmh.sampling.adaptation import suits_low_rank
 from pymc_corrmh.sampling.hand_over import pymc_steps
-from pymc_corrmh.sampling.reduced import reductions_for
+from pymc_corrmh.sampling.reduced import allows_twin, reductions_for
 
 
 class Decision(NamedTuple):
@@ -26,7 +27,7 @@ class Decision(NamedTuple):
     """PyMC's step methods for all other variables."""
     reason: str
     reductions: list[Reduction]
-    """The observed variables of which those steps get only sufficient statistics."""
+    """The terms that those steps get in another form."""
     low_rank: bool = False
     """Whether nutpie should try its low-rank adaptation."""
 
@@ -45,23 +46,35 @@ def decide(start: Point, arguments: dict[str, Any]) -> Decision:
             reader = ModelReader(model, start, _compat.compile_options(arguments))
     except Obstacle as obstacle:
         return Decision(None, {*pymc_steps(model).values()}, str(obstacle), [])
+    search = Search(reader.with_all_terms(), allows_twin(reader, arguments, True))
+    if search.beats_moves and {*pymc_steps(model).values()} == {pm.NUTS} and search.reductions:
+        reason = f"the levels of {search.reductions[0].terms[0].name} are related"
+        return _for_nuts(search, arguments, reason)
     # The self-check takes time, and is needless for a model that is handed over.
-    decision = _decide(reader.with_all_terms(), arguments, check=False)
+    decision = _decide(reader.with_all_terms(), search, arguments, check=False)
     if decision.plan is not None and not _passes_self_check(decision.plan):
-        decision = _decide(reader, arguments, check=True)
+        decision = _decide(reader, search, arguments, check=True)
     return decision
 
 
-def _decide(reader: ModelReader, arguments: dict[str, Any], check: bool) -> Decision:
+def _for_nuts(search: Search, arguments: dict[str, Any], reason: str) -> Decision:
+    found = reductions_for(search.reader, arguments, True, search.reductions)
+    reason = "; ".join([reason, *search.refusals])
+    return Decision(None, {pm.NUTS}, reason, found, suits_low_rank(search.reader, found))
+
+
+def _decide(
+    reader: ModelReader, search: Search, arguments: dict[str, Any], check: bool
+) -> Decision:
     plan, setback = _plan(reader, arguments, check)
     if plan is not None and setback is None:
         return Decision(plan, set(), plan.account, [])
     steps, reader = pymc_steps(arguments["model"]), reader.with_all_terms()
     every = {*steps.values()}
-    if plan is None or every == {pm.NUTS}:
-        found = reductions_for(reader, arguments, integrates=every == {pm.NUTS})
-        low_rank = every == {pm.NUTS} and suits_low_rank(reader, found)
-        return Decision(None, every, str(setback), found, low_rank)
+    if every == {pm.NUTS}:
+        return _for_nuts(search, arguments, str(setback))
+    if plan is None:
+        return Decision(None, every, str(setback), reductions_for(reader, arguments, False))
     needed = {steps[reader.model.rvs_to_values[rv].name] for rv in plan.left_out}
     left = ", ".join(rv.name for rv in plan.left_out)
     beside = f"; PyMC's steps for {left}" if left else ""

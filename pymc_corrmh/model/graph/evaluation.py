@@ -30,6 +30,8 @@ from pytensor.tensor.subtensor import IncSubtensor
 from pymc_corrmh._compat import INCREMENTS, Cholesky, SolveTriangular
 from pymc_corrmh.transforms.ops import Placeholder
 
+LARGE_MATRIX = 10_000
+
 
 def _second(like: np.ndarray, x: np.ndarray) -> np.ndarray:
     """`np.broadcast_arrays` would fail on a view of a constant that has since become read-only."""
@@ -157,6 +159,12 @@ def _elementwise(node: Apply, operands: list) -> list[np.ndarray]:
 def _blockwise(node: Apply, operands: list) -> list[np.ndarray]:
     core, batch_ndim = node.op.core_op, node.op.batch_ndim(node)
     if isinstance(core, Dot):
+        left, right = operands
+        # One large product reads a shared matrix once, and not once for each member of the batch.
+        if left.size == math.prod(left.shape[-2:]) > LARGE_MATRIX:
+            return [np.tensordot(right, left[(0,) * batch_ndim], (-2, 1)).mT]
+        if right.size == math.prod(right.shape[-2:]) > LARGE_MATRIX:
+            return [np.tensordot(left, right[(0,) * batch_ndim], 1)]
         return [np.matmul(*operands)]
     if isinstance(core, ViewOp):
         return operands

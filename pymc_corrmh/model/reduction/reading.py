@@ -35,7 +35,7 @@ COST_OF_AN_ENTRY = 8
 CHECKS, SPREAD = 2, 0.1
 
 
-class Reduction(NamedTuple):
+class ReducedRows(NamedTuple):
     """An observed variable with its rows reduced. The graphs read the model's random variables."""
 
     rv: Variable
@@ -48,6 +48,34 @@ class Reduction(NamedTuple):
     rows: FewRows
     fillers: np.ndarray
     """What `rows` has for the missing cells, in the units of the data."""
+
+    @property
+    def seconds(self) -> float:
+        return 0.0
+
+    @property
+    def account(self) -> str:
+        return f"the sufficient statistics of {self.rv.name.removesuffix('_observed')}"
+
+    @property
+    def terms(self) -> list[Variable]:
+        return [self.rv] if self.imputed is None else [self.rv, self.imputed]
+
+    @property
+    def integrated(self) -> Variable | None:
+        return self.imputed
+
+    @property
+    def stand_ins(self) -> dict[Variable, np.ndarray]:
+        return {}
+
+    @property
+    def given(self) -> list[Variable]:
+        return [self.matrices, self.coefficients]
+
+    def draws(self, rng: np.random.Generator, *given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        cells, logps = zip(*(self.draw(rng, *x) for x in zip(*given, strict=True)), strict=True)
+        return np.array(cells), np.array(logps)
 
     def logp(self, hold: Callable[[np.ndarray], Variable] = pt.constant) -> Variable:
         """The log likelihood of the observed cells. `hold` makes the statistics into graphs."""
@@ -74,17 +102,24 @@ class Reduction(NamedTuple):
 
 def is_normal_data(model: pm.Model, term: Variable) -> bool:
     """Whether the term is an observed MvNormal, or the observed cells of one."""
-    return term in model.observed_RVs and type(_law(term).owner.op) is pm.MvNormal.rv_type
+    return term in model.observed_RVs and type(law_of(term).owner.op) is pm.MvNormal.rv_type
 
 
-def reductions(reader: ModelReader, terms: Sequence[Variable], integrates: bool) -> list[Reduction]:
-    """Those of the terms that can be reduced. Any with missing cells only if one `integrates`."""
+def calls_kernels(reader: ModelReader) -> bool:
+    """Whether the backend for which the model is compiled can."""
     linker = pytensor.compile.get_mode(reader.compile_kwargs.get("mode")).linker
-    if type(linker).__name__ not in ("NumbaLinker", "VMLinker", "CLinker", "PerformLinker"):
-        return []  # No other backend can call a kernel.
+    return type(linker).__name__ in ("NumbaLinker", "VMLinker", "CLinker", "PerformLinker")
+
+
+def reductions(
+    reader: ModelReader, terms: Sequence[Variable], integrates: bool
+) -> list[ReducedRows]:
+    """Those of the terms that can be reduced. Any with missing cells only if one `integrates`."""
+    if not calls_kernels(reader):
+        return []
     found = []
     for term in terms:
-        if is_normal_data(reader.model, term) and (integrates or _law(term) is term):
+        if is_normal_data(reader.model, term) and (integrates or law_of(term) is term):
             with suppress(Obstacle), ctrl_c_kept(), failure_as_obstacle():
                 reduction = _read(reader, term)
                 found += [reduction] if _agrees_with_model(reader, reduction) else []
@@ -106,17 +141,18 @@ def _as_data(array: np.ndarray) -> Variable:
     return pytensor.shared(array, shape=array.shape)
 
 
-def _law(rv: Variable) -> Variable:
+def law_of(rv: Variable) -> Variable:
+    """The variable itself, or the whole of which PyMC has made it a part."""
     return rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
 
 
 def _inputs(reader: ModelReader, rv: Variable) -> set[Variable]:
-    law = _law(rv).owner
+    law = law_of(rv).owner
     return reader.inputs_of([reader.model.rvs_to_values[rv], *law.op.dist_params(law)])
 
 
-def _read(reader: ModelReader, rv: Variable) -> Reduction:
-    model, law = reader.model, _law(rv).owner
+def _read(reader: ModelReader, rv: Variable) -> ReducedRows:
+    model, law = reader.model, law_of(rv).owner
     mean, covariance = law.op.dist_params(law)
     observed = model.rvs_to_values[rv]
     if reader.is_random([observed, mean, covariance]) or reader.free_variables_in([observed]):
@@ -133,7 +169,7 @@ def _read(reader: ModelReader, rv: Variable) -> Reduction:
     if (rows := math.prod(shape[:-1])) < FEWEST_ROWS or not np.isfinite(values).all():
         raise Obstacle("it has few rows, or a value that is not finite")
 
-    factor = _given_factor(covariance)
+    factor = given_factor(covariance)
     matrices = pt.atleast_Nd(covariance if factor is None else factor, n=len(shape) + 1)
     groups = _grouped(reader, matrices, shape)
     mean = pt.atleast_Nd(without_broadcast(mean), n=len(shape))
@@ -153,7 +189,7 @@ def _read(reader: ModelReader, rv: Variable) -> Reduction:
     few = few_rows(design.matrix, values, missing, groups.labels)
     fillers = few.fillers + offset[np.divmod(few.cells, n)]
     matrices = pt.broadcast_to(groups.distinct, (groups.size, n, n))
-    return Reduction(rv, imputed, matrices, factor is not None, design.coefficients, few, fillers)
+    return ReducedRows(rv, imputed, matrices, factor is not None, design.coefficients, few, fillers)
 
 
 def _grouped(reader: ModelReader, matrices: Variable, shape: tuple[int, ...]) -> Grouped:
@@ -171,7 +207,7 @@ def _is_read(reader: ModelReader, node: Apply) -> bool:
     return not read.isdisjoint(node.outputs) or len(reader.terms_reading(node.outputs[1])) > 1
 
 
-def _given_factor(covariance: Variable) -> Variable | None:
+def given_factor(covariance: Variable) -> Variable | None:
     """The argument `chol`. PyMC marks it, so that compiling takes it back out of the product."""
     product = unwrapped(covariance)
     if not isinstance(operation(product), Dot):
@@ -181,7 +217,7 @@ def _given_factor(covariance: Variable) -> Variable | None:
     return left if is_transpose and getattr(left.tag, "lower_triangular", False) else None
 
 
-def _agrees_with_model(reader: ModelReader, reduction: Reduction) -> bool:
+def _agrees_with_model(reader: ModelReader, reduction: ReducedRows) -> bool:
     """Whether the model's own logp of the rows is ours, plus that of cells which we draw."""
     model, rng, logp = reader.model, np.random.default_rng(0), reduction.logp()
     own = reader.all_logps[reduction.rv]
