@@ -175,6 +175,12 @@ def _link() -> None:
         pm.MvNormal("y", np.zeros(N), inverse_fisher_z(pm.Normal("z", shape=3)), observed=Y)
 
 
+def _related_levels() -> None:
+    with _fitted(max_treedepth=1, nuts_sampler="pymc"):
+        level = pm.HalfNormal("pace") * pm.Normal("z", shape=(ROWS, N)).cumsum(axis=0)
+        pm.Normal("y", level, pm.HalfNormal("noise"), observed=Y)
+
+
 def _any_likelihood() -> None:
     for proposal in ("auto", "perturb"):
         with _fitted(proposal=proposal):
@@ -203,6 +209,7 @@ REHEARSALS: dict[str, Callable[[], None]] = {
     "stated laws of entries": _stated_entries,
     "normal data under any covariance": _reduced_rows,
     "Fisher's z": _link,
+    "related levels": _related_levels,
     "any other likelihood": _any_likelihood,
     "random matrices": _random_matrices,
 }

@@ -1,5 +1,6 @@
 """Read the model once, and decide who samples which of its variables."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -10,8 +11,12 @@ from pymc_corrmh.model.covariance.hints import matrix_and_factor_confused
 from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
 from pymc_corrmh.model.reader import ModelReader, Point, ReadsValueVariable
 from pymc_corrmh.model.reduction.interface import Reduction
-from pymc_corrmh.model.related.search import Search
-from pymc_corrmh.model.variables.correlation import UnreadableTransform, is_correlation
+from pymc_corrmh.model.related.search import EffectsSearch
+from pymc_corrmh.model.variables.correlation import (
+    CorrelationVariable,
+    UnreadableTransform,
+    is_correlation,
+)
 from pymc_corrmh.plan.block import Options
 from pymc_corrmh.plan.check import SelfCheck
 from pymc_corrmh.plan.planner import Plan, logger, make_plan
@@ -46,8 +51,11 @@ def decide(start: Point, arguments: dict[str, Any]) -> Decision:
             reader = ModelReader(model, start, _compat.compile_options(arguments))
     except Obstacle as obstacle:
         return Decision(None, {*pymc_steps(model).values()}, str(obstacle), [])
-    search = Search(reader.with_all_terms(), allows_twin(reader, arguments, True))
+    search = EffectsSearch(reader.with_all_terms(), allows_twin(reader, arguments, True))
     if search.beats_moves and {*pymc_steps(model).values()} == {pm.NUTS} and search.reductions:
+        with suppress(UnreadableTransform):
+            matrices = filter(is_correlation, model.free_RVs)
+            _warn_of_confusions(reader, (CorrelationVariable(reader, rv) for rv in matrices))
         reason = f"the levels of {search.reductions[0].terms[0].name} are related"
         return _for_nuts(search, arguments, reason)
     # The self-check takes time, and is needless for a model that is handed over.
@@ -57,14 +65,14 @@ def decide(start: Point, arguments: dict[str, Any]) -> Decision:
     return decision
 
 
-def _for_nuts(search: Search, arguments: dict[str, Any], reason: str) -> Decision:
+def _for_nuts(search: EffectsSearch, arguments: dict[str, Any], reason: str) -> Decision:
     found = reductions_for(search.reader, arguments, True, search.reductions)
     reason = "; ".join([reason, *search.refusals])
     return Decision(None, {pm.NUTS}, reason, found, suits_low_rank(search.reader, found))
 
 
 def _decide(
-    reader: ModelReader, search: Search, arguments: dict[str, Any], check: bool
+    reader: ModelReader, search: EffectsSearch, arguments: dict[str, Any], check: bool
 ) -> Decision:
     plan, setback = _plan(reader, arguments, check)
     if plan is not None and setback is None:
@@ -99,12 +107,16 @@ def _plan(
         if has_matrix:
             raise
         return None, f"reading it failed ({error!r})"
-    for variable in () if check else plan.matrices:
-        if hint := matrix_and_factor_confused(reader, variable):
-            logger.warning("pymc_corrmh.sample: %s", hint)
+    _warn_of_confusions(reader, () if check else plan.matrices)
     if not plan.blocks:
         return None, f"it has no free correlation variable, and {plan.setback}"
     return plan, plan.setback
+
+
+def _warn_of_confusions(reader: ModelReader, matrices: Iterable[CorrelationVariable]) -> None:
+    for variable in matrices:
+        if hint := matrix_and_factor_confused(reader, variable):
+            logger.warning("pymc_corrmh.sample: %s", hint)
 
 
 def _passes_self_check(plan: Plan) -> bool:

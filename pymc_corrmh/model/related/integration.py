@@ -19,7 +19,7 @@ from pymc_corrmh.model.reduction.design import MeanDesign, read_design, row_by_r
 from pymc_corrmh.model.reduction.interface import Reduction
 from pymc_corrmh.model.related.op import RelatedRows
 from pymc_corrmh.model.related.priors import root_of
-from pymc_corrmh.model.related.reading import Related, Table, Unrelated, parameters
+from pymc_corrmh.model.related.reading import NormalTable, Related, Unrelated, parameters
 from pymc_corrmh.model.related.rotation import RotatedRows, rotated_rows
 from pymc_corrmh.model.related.separable import Matrix
 from pymc_corrmh.model.related.unobserved import Unobserved
@@ -66,7 +66,7 @@ class IntegratedEffects(NamedTuple):
         squares = np.pad(rows.singular**2, (0, rows.values.shape[1] - len(rows.singular)))
         residuals = rows.values - coefficients.T @ rows.design
         op = RelatedRows(self.is_factor)
-        return op(root, noise, residuals, squares, rows.count)[0] + self.of_anchor
+        return op(root, noise, residuals, squares, rows.records)[0] + self.of_anchor
 
     def draws(self, rng: np.random.Generator, *given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Along V, and along the right singular vectors of Σ^-½ C, all of Z is independent."""
@@ -109,7 +109,7 @@ def integrated_out(reader: ModelReader, related: Related) -> list[Reduction]:
     own_places = own.table()[related.prior.anchor is not None :]
     own_labels, own_right = own.sides(own_places)
     left = table.mean.effects.left()
-    if (left != 0).sum(axis=1)[labels].max() < 2:
+    if np.sum(left != 0, axis=1)[labels].max() < 2:
         raise Unrelated
     if own_places.shape != related.shape:
         raise Obstacle("its prior is not the same for all levels")
@@ -170,7 +170,7 @@ def _flat(name: str, like: Variable, reader: ModelReader) -> Variable:
 
 
 def _design(
-    reader: ModelReader, table: Table, cells: list[Variable]
+    reader: ModelReader, table: NormalTable, cells: list[Variable]
 ) -> tuple[MeanDesign, np.ndarray, list[np.ndarray]]:
     """The design of all but the effects, the data less its offset, and starts for the `cells`.
 

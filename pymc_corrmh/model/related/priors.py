@@ -17,7 +17,7 @@ from pymc_corrmh.model.reduction.reading import given_factor
 LAWS = tuple(x.rv_type for x in (pm.Normal, pm.MvNormal, pm.MatrixNormal, pm.KroneckerNormal))
 
 
-class Prior(NamedTuple):
+class NormalPrior(NamedTuple):
     graph: Variable
     """Has the law of the variable."""
     standard: Variable
@@ -32,7 +32,7 @@ def is_normal(rv: Variable) -> bool:
     return law.owner is not None and type(law.owner.op) in LAWS
 
 
-def read_prior(reader: ModelReader, rv: Variable) -> Prior:
+def read_prior(reader: ModelReader, rv: Variable) -> NormalPrior:
     shape = reader.at_start([rv])[0].shape
     if not isinstance(rv.owner.op, RandomWalkRV):
         return _of_law(reader, rv, shape)
@@ -42,10 +42,10 @@ def read_prior(reader: ModelReader, rv: Variable) -> Prior:
     walked = pt.moveaxis(steps.graph.cumsum(0), 0, axis)
     anchor = (*[slice(None)] * axis, slice(1))
     graph = rv[anchor] + pt.concatenate([pt.zeros_like(rv[anchor]), walked], axis)
-    return Prior(graph, steps.standard, anchor)
+    return NormalPrior(graph, steps.standard, anchor)
 
 
-def _of_law(reader: ModelReader, rv: Variable, shape: tuple[int, ...]) -> Prior:
+def _of_law(reader: ModelReader, rv: Variable, shape: tuple[int, ...]) -> NormalPrior:
     op, standard = rv.owner.op, pt.tensor(dtype="float64", shape=shape)
     reader.start_evaluation.known[standard] = np.zeros(shape)
     mean, *spreads = op.dist_params(rv.owner)
@@ -64,7 +64,7 @@ def _of_law(reader: ModelReader, rv: Variable, shape: tuple[int, ...]) -> Prior:
             graph = _along(graph, root_of(covariance), axis)
         graph = graph.reshape(shape)
     mean = without_broadcast(mean)
-    return Prior(graph if _is_zero(reader, mean) else graph + mean, standard)
+    return NormalPrior(graph if _is_zero(reader, mean) else graph + mean, standard)
 
 
 def root_of(covariance: Variable) -> Variable:

@@ -19,7 +19,7 @@ from pymc_corrmh.model.linear.algebra import Algebra
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.reduction.groups import by_groups, without_broadcast
 from pymc_corrmh.model.reduction.reading import given_factor, law_of
-from pymc_corrmh.model.related.priors import Prior, is_normal, read_prior
+from pymc_corrmh.model.related.priors import NormalPrior, is_normal, read_prior
 from pymc_corrmh.model.related.separable import Separable, distinct
 from pymc_corrmh.model.related.tracing import Affine, Tracer, places_in
 
@@ -31,7 +31,7 @@ class Unrelated(Obstacle):
     """The effects are ordinary ones, so the log need not say why they stay in the model."""
 
 
-class Table(NamedTuple):
+class NormalTable(NamedTuple):
     """Normal data, whose rows share a covariance of the noise."""
 
     terms: Sequence[Variable]
@@ -51,12 +51,12 @@ class Related(NamedTuple):
     """What is proved of a free variable and of all that reads it."""
 
     rv: Variable
-    prior: Prior
+    prior: NormalPrior
     own: Affine
     """The variable itself."""
     shape: tuple[int, int]
     """That of Z."""
-    table: Table
+    table: NormalTable
     unobserved: Sequence[Variable]
     """Free normal variables that read it, and that nothing reads."""
     cost: int
@@ -164,7 +164,7 @@ def _layouts(shape: tuple[int, ...], reader: ModelReader, path: set) -> Iterator
 
 def _table(
     reader: ModelReader, tracer: Tracer, observed: Sequence[Variable], imputed: Sequence[Variable]
-) -> Table:
+) -> NormalTable:
     given = [reader.model.rvs_to_values[term] for term in observed]
     if reader.is_random(given) or reader.free_variables_in(given):
         raise Obstacle("the data are not fixed")
@@ -179,7 +179,7 @@ def _table(
 
 def _of_rows(
     reader: ModelReader, tracer: Tracer, term: Variable, imputed: Sequence[Variable]
-) -> Table:
+) -> NormalTable:
     """The table of an `MvNormal`."""
     (mean, covariance), [values] = parameters(term), reader.at_start([term])
     if isinstance(term.owner.op, PartialObservedRV):
@@ -195,12 +195,12 @@ def _of_rows(
     (effects := effects.broadcast_to(shape)).sides(places)
     noise = pt.specify_broadcastable(groups.distinct, 0)[0]
     table = Affine(effects, offset), places, values.ravel(), imputed, noise, factor is not None
-    return Table([term, *imputed], *table)
+    return NormalTable([term, *imputed], *table)
 
 
 def _of_cells(
     reader: ModelReader, tracer: Tracer, observed: Sequence[Variable], imputed: Sequence[Variable]
-) -> Table:
+) -> NormalTable:
     """The table that the cells of some `Normal`s make, in whichever order they come."""
     terms, algebra = [*observed, *imputed], Algebra(reader)
     arrays = reader.at_start(terms)
@@ -214,11 +214,13 @@ def _of_cells(
     mean, sigma = map(joined, zip(*map(parameters, terms), strict=True))
     effects, offset = tracer.read(mean)
     effects = effects.broadcast_to(shape)
-    is_free = algebra.varies(sigma)
-    keys = algebra.as_symbols(sigma, shape) if is_free else reader.at_start([sigma])
-    places = effects.table(distinct(*keys)[1])
+    if algebra.varies(sigma):
+        kinds = distinct(*algebra.as_symbols(sigma, shape))[1].reshape(shape)
+    else:
+        [kinds] = reader.at_start([sigma])
+    places = effects.table(kinds)
     if places.shape[1] > len(places):
         raise Obstacle("the rows of the data do not share a noise")
     noise = pt.diag(sigma.ravel()[places_in(algebra, sigma, shape).flat[places[0]]])
     cells = np.concatenate(values, axis=None, dtype=float)
-    return Table(terms, Affine(effects, offset), places, cells, imputed, noise, True)
+    return NormalTable(terms, Affine(effects, offset), places, cells, imputed, noise, True)

@@ -28,7 +28,7 @@ class RotatedRows(NamedTuple):
     """The s of the first columns. It is 0 for the others."""
     directions: np.ndarray
     """V."""
-    count: int
+    records: int
     """The rows of the table."""
 
 

@@ -15,7 +15,7 @@ from pymc_corrmh.model.variables.correlation import is_correlation
 from pymc_corrmh.numerics.interrupts import ctrl_c_kept
 
 
-class Search:
+class EffectsSearch:
     """Proves at once what it can. The decompositions wait until `reductions` is asked for."""
 
     def __init__(self, reader: ModelReader, is_allowed: bool) -> None:

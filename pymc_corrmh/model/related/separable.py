@@ -8,7 +8,7 @@ and the other way round. Labels are integers, so that this is a proof.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,7 +18,7 @@ from scipy import sparse
 from pymc_corrmh.generators.memory import ALWAYS_FITS, available_bytes
 from pymc_corrmh.model.graph.obstacles import Obstacle
 
-Matrix = np.ndarray | sparse.csr_array
+Matrix: TypeAlias = np.ndarray | sparse.csr_array
 # C is computed for every gradient, so it may not have more rows than this.
 MOST_COLUMNS = 1000
 

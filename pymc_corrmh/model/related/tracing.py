@@ -50,7 +50,8 @@ class Tracer:
         return self._read[x]
 
     def _through(self, x: Variable) -> Affine:
-        node, op = x.owner, operation(x)
+        node = x.owner
+        op: Any = operation(x)
         if isinstance(op, Einsum):
             return self.read(plain_einsum(node))
         if isinstance(node.op, OpFromGraph):
@@ -112,7 +113,9 @@ class Tracer:
         effects = self.read(operand).effects.broadcast_to(shape)
         for scale in scales:
             if self._algebra.varies(scale):
-                symbols, weights = self._algebra.as_symbols(scale, shape)
+                symbols, weights = (
+                    y.reshape(shape) for y in self._algebra.as_symbols(scale, shape)
+                )
                 (firsts, labels), at = distinct(symbols), places_in(self._algebra, scale, shape)
                 effects = effects.scaled(scale.ravel(), at.flat[firsts][labels])
                 weights = weights / weights.flat[firsts][labels]
