@@ -52,8 +52,9 @@ class ProbitRV(TableRV):
         )
         other = pt.switch(pt.eq(table, MISSING), top + 2, top + 3)
         places = pt.switch((levels >= 0) & (levels <= top) & pt.eq(levels, table), levels, other)
-        places = places + pt.arange(n) * (top + 5)
-        lower, upper = (edges.ravel()[places + side] - mu for side in (0, 1))
+        # In memory each column stays in one piece, as the kernels take it.
+        places = pt.moveaxis(places + pt.arange(n) * (top + 5), -1, 0)
+        lower, upper = (pt.moveaxis(edges.ravel()[places + side], 0, -1) - mu for side in (0, 1))
         return Cells(lower, upper, pt.ones_like(lower, dtype="bool"), pt.zeros_like(lower))
 
     @staticmethod

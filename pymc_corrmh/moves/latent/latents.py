@@ -86,9 +86,13 @@ def model_uniforms(
     Also what their log density, with the Jacobian, exceeds the log weight in this `order` by.
     """
     (n, rows), natural = shares.shape, np.arange(len(shares))
-    latents, before = _latents(table, shares, order)
-    logits = _shares(table, latents, natural)
-    change = _latents(table, logits, natural)[1] - before
+    logits, change, is_natural = shares.copy(), 0.0, True
+    for j in range(n):
+        is_natural &= order[j] == j
+    if not is_natural:
+        latents, before = _latents(table, shares, order)
+        logits = _shares(table, latents, natural)
+        change = _latents(table, logits, natural)[1] - before
     for j in range(n):
         for i in range(rows):
             share = clip(logits[j, i], MARGIN, 1.0 - MARGIN)

@@ -16,6 +16,9 @@ from pymc_corrmh.numerics.probit.density import is_factor, is_possible
 from pymc_corrmh.numerics.probit.special import clip
 from pymc_corrmh.numerics.probit.truncated import FAR
 
+# Columns within this `looseness` of each other keep the table's order, which spares a conversion.
+ALIKE = 0.15
+
 
 class BoundedRows(NamedTuple):
     """As `ghk.from_bounds` takes them."""
@@ -33,7 +36,8 @@ def looseness(table: BoundedRows) -> np.ndarray:
 
 def tightest_first(table: BoundedRows) -> np.ndarray:
     """The best order of the columns, since the weight is blind to the shares of the last."""
-    return np.argsort(looseness(table), kind="stable")
+    loose = looseness(table)
+    return np.argsort(loose, kind="stable") if np.ptp(loose) > ALIKE else np.arange(len(loose))
 
 
 @kernel
