@@ -3,6 +3,7 @@
 The move uses the model's own logp, so nothing here needs proof: a wrong guess costs only speed.
 """
 
+import math
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -29,11 +30,14 @@ from pymc_corrmh.model.multilevel.scales import find_multipliers
 from pymc_corrmh.model.multilevel.zero_sums import zero_sum_law
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
+from pymc_corrmh.transforms.fisher_z import InverseFisherZ
 
 # Normals with no matrix are group effects above this size, whatever else is known of them.
 MANY_LEVELS = 100
 # Tuning probes each effect outside the largest grouping by itself, and keeps what it finds.
 MOST_PROBES, MOST_PROBED_ENTRIES = 1000, 20_000_000
+# Whitening a group costs the cube of its effects, so those of a wider one are nested in parts.
+WIDEST_PART = 15
 
 
 class NormalLaw(NamedTuple):
@@ -117,6 +121,13 @@ class TiedVariables:
         }
 
     @cached_property
+    def has_link(self) -> bool:
+        """Whether the variables enter a matrix through `inverse_fisher_z`."""
+        terms = [term for rv in self.tied for term in self._reader.terms_reading(rv)]
+        graphs = ancestors(terms, self._reader.model.free_RVs)
+        return any(isinstance(operation(x), InverseFisherZ) for x in graphs)
+
+    @cached_property
     def rows(self) -> RowGroups:
         return RowGroups(self._reader, self.layouts.base)
 
@@ -125,14 +136,16 @@ class TiedVariables:
         """The groupings with a diagonal root, among the normals that `correlated` has left."""
         reader, matrices = self._reader, {matrix.rv for matrix in self.matrices}
         zero_sums = [rv for rv, law in self.laws.items() if law.has_zero_sum]
+        # A group with a matrix of its own has an effect for each pair of columns.
+        widest = MOST_FIXED_EFFECTS if self.has_link else FEW_COLUMNS
         found = [
             grouping
             for rv in (*self.layouts.unmatched, *zero_sums)
             if not (rv in zero_sums and matrices & {*reader.free_variables_in(self.scales[rv])})
             and (self.scales[rv] or reader.size(rv) > MANY_LEVELS)
-            and (grouping := self.rows.separate(rv, FEW_COLUMNS))
+            and (grouping := self.rows.separate(rv, widest))
         ]
-        return self.rows.joined(found, FEW_COLUMNS) if found else []
+        return _in_parts(self.rows.joined(found, widest)) if found else []
 
     def correlated(self, matrices: Sequence[CorrelationVariable]) -> list[NormalsByGroup]:
         """The groupings of these matrices, centred or not."""
@@ -160,6 +173,17 @@ class TiedVariables:
         if sum(sizes[:-1]) > MOST_PROBES or sum(sizes[:-1]) * sum(sizes) > MOST_PROBED_ENTRIES:
             raise Obstacle("more than one of its grouping factors has very many effects")
         return AnyLikelihood(self.matrices, effects, found, others)
+
+
+def _in_parts(groupings: list[NormalsByGroup]) -> list[NormalsByGroup]:
+    """The groupings, with wide ones divided if tuning can probe how their parts meet."""
+    if sum(grouping.places.size for grouping in groupings) > MOST_PROBES:
+        return groupings
+    return [
+        grouping._replace(places=part)
+        for grouping in groupings
+        for part in np.array_split(grouping.places, math.ceil(len(grouping.places) / WIDEST_PART))
+    ]
 
 
 def _law(reader: ModelReader, rv: Variable) -> NormalLaw | None:

@@ -12,6 +12,7 @@ from pytensor.tensor.math import Dot
 from pymc_corrmh.model.graph.ops import MOVEMENT, SHAPES, moved_input, operation
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.variables.priors import is_positive
+from pymc_corrmh.transforms.fisher_z import InverseFisherZ
 
 
 def find_multipliers(reader: ModelReader) -> defaultdict[Variable, list[Variable]]:
@@ -21,7 +22,8 @@ def find_multipliers(reader: ModelReader) -> defaultdict[Variable, list[Variable
     reads = defaultdict[Variable, set[Variable]](set, {rv: {rv} for rv in free})
     for node in toposort([*reader.logps]):
         op = operation(node.outputs[0])
-        if isinstance(op, SHAPES) or reader.rvs.intersection(node.outputs):
+        # What multiplies a correlation matrix is a scale of the data, and not of its z.
+        if isinstance(op, (*SHAPES, InverseFisherZ)) or reader.rvs.intersection(node.outputs):
             continue
         reads.update(dict.fromkeys(node.outputs, set().union(*(reads[y] for y in node.inputs))))
         operands = [y for y in node.inputs if reads[y]]
