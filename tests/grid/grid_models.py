@@ -21,6 +21,7 @@ from pymc_corrmh import (
     MvProbit,
     UniformCorrelation,
     UniformCorrelationCholesky,
+    inverse_fisher_z,
 )
 
 N, ETA = 3, 1.7
@@ -106,6 +107,12 @@ def batch(free):
     return sd[..., None] * UniformCorrelationCholesky("C", N, ETA, shape=(2, N, N))
 
 
+def pooled():
+    """Twelve matrices about a common one."""
+    spread, common = pm.HalfNormal("spread", 0.3), pm.Normal("common", 0, 0.5, shape=N)
+    return pt.linalg.cholesky(inverse_fisher_z(common + spread * pm.Normal("own", shape=(12, N))))
+
+
 # Each gives the factor of the covariance, with free scales if the data can have them.
 MATRICES = {
     "matrix": scaled(from_matrix),
@@ -119,6 +126,7 @@ MATRICES = {
     "idle": lambda free: with_own_scales(False),
     "weibull": scaled(from_factor, lambda: pm.Weibull("sd", 3, 1, shape=N)),
     "batch": batch,
+    "pooled": scaled(pooled),
     # Group effects may have scales alone.
     "independent": lambda free: scales(),
 }
@@ -152,7 +160,7 @@ MEANS = {
 
 
 def by_row(chol, data):
-    return chol[np.arange(len(data.y)) % 2] if chol.ndim == 3 else chol
+    return chol[np.arange(len(data.y)) % chol.shape[0]] if chol.ndim == 3 else chol
 
 
 def normal(data, matrix, mean):
@@ -169,9 +177,8 @@ def student(data, matrix, mean):
 
 def missing(data, matrix, mean):
     is_missing = np.random.default_rng(3).random(data.y.shape) < 0.1
-    pm.MvNormal(
-        "y", mean(data, N), chol=matrix(True), observed=np.ma.array(data.y, mask=is_missing)
-    )
+    y = np.ma.array(data.y, mask=is_missing)
+    pm.MvNormal("y", mean(data, N), chol=by_row(matrix(True), data), observed=y)
 
 
 def apart(data, matrix, mean):
@@ -369,6 +376,7 @@ SINGLE = [
     Case("weibull", "counts", "laplace", "few", "sample"),
     Case("batch", "normal", "vector", "many", "sample"),
     Case("batch", "student", "zero", "few", "vars"),
+    Case("pooled", "missing", "groups", "many", "none"),
     Case("factor", "normal", "skewed", "few", "vars"),
     Case("cholcov", "nugget", "vector", "many", "vars"),
     Case("cholcov", "tapered", "zero", "few", "none"),
@@ -403,6 +411,7 @@ CASES += [
     Case("independent", "counts", "vector", "many", "none", "values"),
     Case("factor", "amounts", "zero", "many", "sample", "values"),
     Case("factor", "amounts", "zero", "many", "none", "shape"),
+    Case("pooled", "normal", "regression", "many", "none", "values"),
     Case("factor", "mixed", "vector", "many", "none", "values"),
     Case("factor", "mixed", "vector", "many", "none", "kinds"),
 ]

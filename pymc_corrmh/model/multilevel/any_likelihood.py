@@ -29,6 +29,7 @@ from pymc_corrmh.model.multilevel.reading import MOST_FIXED_EFFECTS
 from pymc_corrmh.model.multilevel.scales import find_multipliers
 from pymc_corrmh.model.multilevel.zero_sums import zero_sum_law
 from pymc_corrmh.model.reader import ModelReader
+from pymc_corrmh.model.reduction.cells import MissingCells
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
 from pymc_corrmh.transforms.fisher_z import InverseFisherZ
 
@@ -57,6 +58,7 @@ class AnyLikelihood(NamedTuple):
     """The one with the most groups is last."""
     others: list[Variable]
     """The variables that move by their value in PyMC. Any constrained matrices are among them."""
+    cells: MissingCells
 
     @property
     def groups(self) -> list[Groups]:
@@ -64,7 +66,7 @@ class AnyLikelihood(NamedTuple):
 
     @property
     def rvs(self) -> set[Variable]:
-        return {*self.others, *self.effects, *(variable.rv for variable in self.matrices)}
+        return {*self.others, *self.effects, *self.cells.rvs, *(x.rv for x in self.matrices)}
 
 
 def read_any_likelihood(reader: ModelReader, search: "TiedVariables") -> AnyLikelihood | None:
@@ -164,7 +166,8 @@ class TiedVariables:
         found.sort(key=lambda grouping: grouping.places.shape[::-1])
         effects = {rv: laws[rv] for rv in tied if any(rv in g.rvs for g in found)}
         plain = {matrix.rv: matrix for matrix in self.matrices if matrix.region is None}
-        others = [rv for rv in tied if rv not in effects and rv not in plain]
+        cells = MissingCells(reader, tied if self.has_link else ())
+        others = [rv for rv in tied if rv not in {*effects, *plain, *cells.rvs}]
         pairs = sum(matrix.count * matrix.n * (matrix.n - 1) // 2 for matrix in plain.values())
         if pairs + sum(map(reader.size, others)) > MOST_FIXED_EFFECTS:
             name = max([*others, *(matrix.rv for matrix in self.matrices)], key=reader.size).name
@@ -172,7 +175,7 @@ class TiedVariables:
         sizes = [grouping.places.size for grouping in found]
         if sum(sizes[:-1]) > MOST_PROBES or sum(sizes[:-1]) * sum(sizes) > MOST_PROBED_ENTRIES:
             raise Obstacle("more than one of its grouping factors has very many effects")
-        return AnyLikelihood(self.matrices, effects, found, others)
+        return AnyLikelihood(self.matrices, effects, found, others, cells)
 
 
 def _in_parts(groupings: list[NormalsByGroup]) -> list[NormalsByGroup]:

@@ -129,12 +129,15 @@ def reductions(
 
 def with_rows_reduced(reader: ModelReader, terms: Sequence[Variable]) -> list[Variable]:
     """The terms, with the log likelihood of each that can be reduced in its place."""
-    logps = {}
-    for reduction in reductions(reader, terms, integrates=False):
-        # With the statistics as data, a refit finds its graph compiled.
-        can_change = any(isinstance(x, SharedVariable) for x in _inputs(reader, reduction.rv))
-        logps[reduction.rv] = reduction.logp(_as_data if can_change else pt.constant)
+    found = reductions(reader, terms, integrates=False)
+    logps = {reduction.rv: refittable_logp(reader, reduction) for reduction in found}
     return [logps.get(term, term) for term in terms]
+
+
+def refittable_logp(reader: ModelReader, reduction: ReducedRows) -> Variable:
+    """The log likelihood, with statistics as data if they can change: a refit finds it compiled."""
+    can_change = any(isinstance(x, SharedVariable) for x in _inputs(reader, reduction.rv))
+    return reduction.logp(_as_data if can_change else pt.constant)
 
 
 def _as_data(array: np.ndarray) -> Variable:

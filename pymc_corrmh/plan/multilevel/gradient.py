@@ -25,9 +25,9 @@ from pymc_corrmh.moves.multilevel.density import Density, fill_argument, graph_d
 from pymc_corrmh.moves.multilevel.probes import ProbeFitter
 from pymc_corrmh.moves.multilevel.quadratics import NothingToFit
 from pymc_corrmh.moves.multilevel.sampler import Walker
-from pymc_corrmh.moves.multilevel.tuning import QUARTER_TURN
+from pymc_corrmh.moves.multilevel.tuning import QUARTER_TURN, MultilevelState
 from pymc_corrmh.numerics.priors import flat_priors
-from pymc_corrmh.plan.block import Caveats, Options
+from pymc_corrmh.plan.block import BlockDraws, Caveats, Options
 from pymc_corrmh.plan.multilevel.block import MultilevelBlock, MultilevelPosition
 from pymc_corrmh.plan.multilevel.graph_coordinates import (
     GraphCoordinates,
@@ -39,6 +39,8 @@ from pymc_corrmh.plan.multilevel.non_centred import NonCentred, non_centred, to_
 
 # A graph's gradient costs about this many of a kernel's products for each number in the data.
 COST_OF_A_ROW = 20
+# Beyond this many effects in a group, whitening them costs more than it gains.
+MOST_IN_A_GROUP = 66
 
 
 class GradientBlock(MultilevelBlock):
@@ -52,7 +54,8 @@ class GradientBlock(MultilevelBlock):
         holders = [variable for variable in model.matrices if variable.holds_scales]
         self._coordinates = coordinates = GraphCoordinates(reader, model.others, holders)
         self.rvs = [rv for rv in reader.model.free_RVs if rv in model.rvs]
-        self.caveats = Caveats(by_value=model.others)
+        self.caveats = Caveats(by_value=model.others, integrated_out=model.cells.rvs)
+        self._cells = model.cells
 
         # The graph has z in the order of the user's variables, and the kernels by grouping.
         self._values = [reader.model.rvs_to_values[rv] for rv in model.effects]
@@ -64,12 +67,16 @@ class GradientBlock(MultilevelBlock):
         by_rv = dict(zip(model.effects, numbers, strict=True))
         places = [np.concatenate([by_rv[rv] for rv in g.rvs])[g.places] for g in model.groupings]
         self._order = np.concatenate([np.zeros(0, int), *places], axis=None)
+        self._widest = max(
+            (sum(len(x.places) for x in model.groupings if rv in x.rvs) for rv in model.effects),
+            default=0,
+        )
         self._all_values = reader.model.value_vars
         standard = [to_standard(law, rv) for rv, law in model.effects.items()]
         self._z_at = interpreter(self._all_values, reader.model.replace_rvs_by_values(standard))
 
         graphs = self._restated(non_centred(reader, model, coordinates))
-        self.summed_terms = graphs.terms
+        self.summed_terms = [*graphs.terms, *model.cells.rvs]
         try:
             total, gradient = with_gradient(graphs.log_density, graphs.inputs)
         except (NotImplementedError, NullTypeGradError) as error:
@@ -148,6 +155,26 @@ class GradientBlock(MultilevelBlock):
         return self._coordinates.scales(place.coordinates)
 
     @override
+    def advance(
+        self,
+        rng: np.random.Generator,
+        state: MultilevelState,
+        tuning: bool,
+        position: MultilevelPosition,
+        most: int,
+    ) -> BlockDraws:
+        draws = super().advance(rng, state, tuning, position, most)
+        if not self._cells.rvs:
+            return draws
+        cells, logp = self._cells.draw(rng, position.extra, draws.values)
+        return draws._replace(values=draws.values | cells, logp=draws.logp + logp)
+
+    @override
+    def drawback(self) -> str | None:
+        is_wide = not self.matrices and self._widest > MOST_IN_A_GROUP
+        return "each of its groups has very many effects" if is_wide else super().drawback()
+
+    @override
     def _factors(self, place: Place, variable: CorrelationVariable) -> np.ndarray:
         if variable.region is None:
             return super()._factors(place, variable)
@@ -166,4 +193,5 @@ class GradientBlock(MultilevelBlock):
         argument[:inputs] = graph.argument[:inputs]
         own_scales = self._coordinates.scales(place.coordinates).values()
         total = self._for_check(argument)[0] - 0.5 * place.z @ place.z
+        total += self._cells.logp(position.extra) if self._cells.rvs else 0.0
         return total - sum(np.log(x).sum() for x in own_scales)

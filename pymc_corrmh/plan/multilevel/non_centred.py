@@ -37,7 +37,7 @@ class NonCentred(NamedTuple):
 def non_centred(
     reader: ModelReader, model: AnyLikelihood, coordinates: GraphCoordinates
 ) -> NonCentred:
-    inputs, given = dict(coordinates.inputs), {}
+    inputs, given, cells = dict(coordinates.inputs), {}, model.cells
     constrained = [variable.rv for variable in model.matrices if variable.region is not None]
     for variable in (variable for variable in model.matrices if variable.rv not in constrained):
         factors = pt.tensor(shape=(variable.count, variable.n, variable.n), dtype="float64")
@@ -47,10 +47,12 @@ def non_centred(
     # Probes of effects with a zero sum leave that plane, so these lose their transforms.
     given |= {rv: rv.type() for rv, law in model.effects.items() if law.has_zero_sum}
     touched = {term for rv in model.rvs for term in (rv, *reader.terms_reading(rv))}
-    terms = [term for term in reader.logps if term in touched - {*given, *model.effects}]
+    terms = [
+        term for term in reader.logps if term in touched - {*given, *model.effects, *cells.rvs}
+    ]
     scale_prior = pt.add(0.0, 0.0, *(logp.sum() for logp in coordinates.scale_priors()))
     laws = [graph for law in model.effects.values() for graph in (law.mean, law.spread)]
-    reduced = with_rows_reduced(reader, terms)
+    reduced = with_rows_reduced(reader, cells.integrated_out(terms))
     logps, (scale_prior, *laws) = reader.graphs_given(reduced, [scale_prior, *laws], given)
 
     values: dict[Variable, Variable] = {}
