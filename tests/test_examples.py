@@ -94,6 +94,17 @@ def test_factor_analysis(run):
     assert table["sd"].max() < 0.1
 
 
+def test_ordinal_factors(run, caplog):
+    caplog.set_level("INFO", "pymc")
+    idata, ratings = run("ordinal_factors")
+    loading, r = idata.posterior["loading"].values, correlations(idata, "R").values
+    assert "latent moves" in caplog.text and effective_size(np.dstack([loading, r])).min() > 300
+    between = np.kron(np.where(np.eye(2), 1, r.mean()), np.ones((5, 5)))
+    implied = np.outer(*[loading.mean(axis=(0, 1))] * 2) * between
+    pairs = np.triu_indices(10, 1)
+    assert np.corrcoef(implied[pairs], ratings.corr().to_numpy()[pairs])[0, 1] > 0.85
+
+
 @pytest.mark.slow
 def test_mixed_outcomes(run, tmp_path):
     idata, unexamined = run("mixed_outcomes", tmp_path / "mixed.png")

@@ -240,12 +240,28 @@ def ordinal(cutpoints, observed=FRAME):
         (lambda: binary(chol=UniformCorrelation("R", n=3)), "as `corr`"),
         (lambda: binary(corr=1.9 * np.eye(3) - 0.9), "positive definite"),
         (lambda: binary(chol=np.eye(3), corr=R), "exactly one"),
+        (lambda: binary(corr=np.stack([R, R])[[0, 0, 1, 1, 1]]), "a table for each group"),
+        (lambda: binary(corr=pm.HalfNormal("r") ** (1 - np.eye(3))), "'r' an `initval`"),
     ],
 )
 def test_bad_input(make, message):
     with pm.Model() as model, pytest.raises(ValueError, match=message):
         make()
     assert not {"y", "y_uniforms"} & {*model.named_vars}
+
+
+@pytest.mark.parametrize("argument", ["chol", "corr"])
+@pytest.mark.parametrize("fault", ["indefinite", "indefinite, unchecked", "diagonal"])
+def test_an_expression_has_no_density_where_it_is_no_correlation_matrix(argument, fault):
+    """Half of the prior lies there, which must not stop the model from being built."""
+    with pm.Model(check_bounds="unchecked" not in fault) as model:
+        r = pm.Normal("r", 0, 1.2)
+        matrix = pt.switch(np.eye(3), pt.maximum(1, 2 * r) if fault == "diagonal" else 1, r)
+        for name in "abcdy":
+            given = {argument: matrix if argument == "corr" else pt.linalg.cholesky(matrix)}
+            table = MvProbit(name, 0, observed=BINARY, **given)
+        logp, point = model.compile_logp(table), model.initial_point()
+    assert np.isfinite(logp(point | {"r": 0.3})) and logp(point | {"r": 1.2}) == -np.inf
 
 
 @pytest.mark.parametrize("is_copula", [False, True])

@@ -113,6 +113,12 @@ def pooled():
     return pt.linalg.cholesky(inverse_fisher_z(common + spread * pm.Normal("own", shape=(12, N))))
 
 
+def one_factor(free):
+    """An expression, with no correlation variable."""
+    loading = pm.Beta("loading", 3, 2, shape=N)
+    return pt.linalg.cholesky(pt.outer(loading, loading) + pt.diag(1 - loading**2))
+
+
 # Each gives the factor of the covariance, with free scales if the data can have them.
 MATRICES = {
     "matrix": scaled(from_matrix),
@@ -127,6 +133,7 @@ MATRICES = {
     "weibull": scaled(from_factor, lambda: pm.Weibull("sd", 3, 1, shape=N)),
     "batch": batch,
     "pooled": scaled(pooled),
+    "loadings": one_factor,
     # Group effects may have scales alone.
     "independent": lambda free: scales(),
 }
@@ -412,6 +419,7 @@ CASES += [
     Case("factor", "amounts", "zero", "many", "sample", "values"),
     Case("factor", "amounts", "zero", "many", "none", "shape"),
     Case("pooled", "normal", "regression", "many", "none", "values"),
+    Case("loadings", "binary", "vector", "many", "none", "values"),
     Case("factor", "mixed", "vector", "many", "none", "values"),
     Case("factor", "mixed", "vector", "many", "none", "kinds"),
 ]

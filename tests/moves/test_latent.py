@@ -20,6 +20,7 @@ from pymc_corrmh import (
     MvOrderedProbit,
     UniformCorrelation,
     UniformCorrelationCholesky,
+    inverse_fisher_z,
 )
 from pymc_corrmh.model.graph.evaluation import interpreter
 from pymc_corrmh.moves.latent import sampler
@@ -108,7 +109,32 @@ def copula(has_effects):
     return graphs, draws, weights
 
 
+def expressions():
+    """Two tables, and no correlation variable. One matrix is invalid for a quarter of its prior.
+
+    The parameter of the other also sets the bounds of a variable, and has data of its own.
+    """
+    z = pm.Normal("z", 0.2, 0.6)
+    r = pm.Normal("r", pm.Uniform("v", z - 0.5, z + 0.3), 0.2)
+    pm.Poisson("k", pt.exp(z), observed=1)
+    MvOrderedProbit("y", 0, [-0.5, 0.5], corr=inverse_fisher_z(z[None]), observed=RATINGS)
+    censored = pm.Censored.dist(pm.Normal.dist(), lower=0, upper=None)
+    margins = [pm.Poisson.dist(1), censored, pm.Weibull.dist(1.5, 1)]
+    GaussianCopula("w", margins, corr=r + (1 - r) * np.eye(3), observed=MIXED)
+
+    graphs, rng = {"z": z, "r": r}, np.random.default_rng(0)
+    z = rng.normal(0.2, 0.6, SIZE)
+    r = rng.normal(rng.uniform(z - 0.5, z + 0.3), 0.2)
+    z, r = (x[(r > -0.5) & (r < 1)] for x in (z, r))
+    pair, triple = (np.where(np.eye(n), 1, x[:, None, None]) for n, x in [(2, np.tanh(z)), (3, r)])
+    ones, cuts = np.ones((len(z), 5)), np.tile([-0.5, 0.5], (len(z), 1))
+    weights = row_logps(RATINGS, np.zeros((len(z), 5, 2)), [cuts] * 2, pair).sum(axis=1)
+    weights += mixed_logp(triple, ones, 0 * ones, ones[:, 0], ones[:, 0])
+    return graphs, {"z": z, "r": r}, weights + stats.poisson.logpmf(1, np.exp(z))
+
+
 MODELS = {"ordinal": ordinal, "copula": lambda: copula(False), "effects": lambda: copula(True)}
+MODELS["expressions"] = expressions
 
 
 @cache
@@ -145,7 +171,7 @@ class TestFewRows:
     def test_the_draws_have_the_right_law(self, name):
         assert_exact(name)
         # So the copulas' matrices have moved with the latent values too.
-        assert problem(name)[1]._chain.states[0].is_loose == [True]
+        assert {*problem(name)[1]._chain.states[0].is_loose} == {True}
 
     def test_the_worst_order_and_no_tuning_cost_only_speed(self, monkeypatch):
         best = sampler.tightest_first
@@ -221,6 +247,11 @@ def test_the_gradient_of_the_weight_in_another_order():
         moved = (table._replace(**{name: getattr(table, name) + h * step}) for h in (1e-6, -1e-6))
         above, below = (log_weight_and_gradient(x, shares, order)[0] for x in moved)
         np.testing.assert_allclose((derivative * step).sum(), (above - below) / 2e-6, rtol=1e-5)
+
+
+def test_a_matrix_with_no_factor_has_no_weight():
+    table = small_table()._replace(factor=np.full((3, 3), NAN))
+    assert log_weight_and_gradient(table, np.full((3, 8), 0.5), np.arange(3))[0] == -np.inf
 
 
 def test_an_empty_interval_has_no_weight():

@@ -7,7 +7,13 @@ import pytest
 from larger import lkj_chol
 from plans import decision, kinds, proved_plan
 
-from pymc_corrmh import CholRowMetropolis, GaussianCopula, MvProbit, UniformCorrelationCholesky
+from pymc_corrmh import (
+    CholRowMetropolis,
+    GaussianCopula,
+    MvProbit,
+    UniformCorrelationCholesky,
+    inverse_fisher_z,
+)
 from pymc_corrmh.moves.multilevel.arrays import GROUPS, WIDTH
 
 ROWS = 1600
@@ -100,6 +106,42 @@ def test_the_latent_values_move_only_a_matrix_that_serves_nothing_else():
     assert own_matrix(lambda L, b: observe(b, corr=(L @ L.T + np.eye(2)) / 2)) == [False]
     assert own_matrix(tilted) == [False]
     assert own_matrix(lambda L, b: [observe(b, name, chol=L) for name in "xy"]) == [False, False]
+
+
+def factor_model():
+    loadings = pm.Beta("loading", 2, 2, shape=(2, 1)) * UniformCorrelationCholesky("L", n=2)
+    return pt.fill_diagonal(loadings @ loadings.T, 1.0)
+
+
+MATRICES = {
+    "factors": factor_model,
+    "autoregressive": lambda: pm.Beta("r", 2, 2) ** np.array([[0, 1], [1, 0]]),
+    "fixed": lambda: np.array([[1, 0.4], [0.4, 1]]),
+}
+
+
+@pytest.mark.parametrize("name", MATRICES)
+def test_any_expression_may_be_the_matrix(name):
+    with pm.Model():
+        MvProbit("y", pm.Normal("mu"), corr=MATRICES[name](), observed=Y[:50] > 0)
+        plan = decision().plan
+    assert kinds(plan) == ["Latent"] and plan.is_whole
+
+
+def test_pooled_matrices_are_group_effects():
+    with pm.Model():
+        R = inverse_fisher_z(pm.Normal("z", pm.Normal("centre"), pm.HalfNormal("sd"), shape=(3, 1)))
+        for g in range(3):
+            MvProbit(f"y{g}", 0, corr=R[g], observed=Y[g:30:3] > 0)
+        [block] = decision().plan.blocks
+    assert len(block._tables) == 3 and block._groupings.table[:, GROUPS].tolist() == [3]
+
+
+def test_a_tiny_table_with_no_correlation_variable_goes_to_nuts():
+    with pm.Model():
+        MvProbit("y", 0, corr=MATRICES["autoregressive"](), observed=Y[:10] > 0)
+        choice = decision()
+    assert choice.plan is None and "fewer than 100 cells" in choice.reason
 
 
 def test_a_copula_without_open_cells_has_no_uniforms_to_move():

@@ -143,7 +143,8 @@ class GaussianCopula(pm.Distribution):
         A `.dist()` for each column, or one whose last axis is the columns. Each needs a logp, and
         a continuous one a logcdf. Their parameters may be any expressions, and may vary by row.
     chol, corr : array or tensor
-        One of them: the lower Cholesky factor of the correlation matrix R, or R itself.
+        One of them: the lower Cholesky factor of the correlation matrix R, or R itself. Either may
+        be any expression; where that is no correlation matrix, the logp is -inf.
     observed : array or DataFrame, optional
         Numbers, booleans or ordered categoricals. NaN, `pd.NA` or a mask marks a missing cell. In
         `pm.Data`, which refuses those, `np.inf` does. A frame's columns are matched to the coords

@@ -1,6 +1,6 @@
 """Read and check the mean, the cutpoints and the matrix of a table."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -20,6 +20,8 @@ from pymc_corrmh.distributions.probit.columns import Columns
 
 # On the diagonal of a correlation matrix. Single precision stays within it.
 TOLERANCE = 1e-5
+# The most draws from its prior in which an expression must once be a correlation matrix.
+PRIOR_DRAWS = 50
 
 
 class Parameters(NamedTuple):
@@ -58,11 +60,7 @@ def read_factor(chol: Any, corr: Any, columns: Columns) -> Variable:
         raise ValueError(
             f"`{argument}` must be one square matrix, but has {matrix.ndim} axes. {cure}"
         )
-    # An expression may be undefined at some draws, where the table has no density.
-    if (example := _example(matrix)) is not None and np.isfinite(example).all():
-        _check_matrix(
-            argument, example, labels if len(labels) == len(example) else range(len(example))
-        )
+    _check_prior_draws(argument, matrix, labels)
     return matrix if corr is None else pt.linalg.cholesky(matrix)
 
 
@@ -73,13 +71,30 @@ def _tensor(x: Any) -> Variable:
     return x if x.dtype.startswith("float") else x.astype(pytensor.config.floatX)
 
 
-def _example(x: Variable) -> np.ndarray | None:
-    """Its value, or a draw from its prior if there can be one. A start could hide free scales."""
+def _check_prior_draws(argument: str, matrix: Variable, labels: Sequence) -> None:
+    """Raise if no draw is valid. A start could hide free scales, and one draw may be unlucky."""
+    refusal = None
+    for draw in _prior_draws(matrix):
+        if np.isfinite(draw).all():
+            try:
+                _check_matrix(
+                    argument, draw, labels if len(labels) == len(draw) else range(len(draw))
+                )
+                return
+            except ValueError as error:
+                refusal = refusal or error
+    if refusal:
+        raise refusal
+
+
+def _prior_draws(x: Variable) -> Iterator[np.ndarray]:
     with suppress(Exception):  # A prior may refuse to be drawn from in any way.
-        return np.asarray(
-            pytensor.function([], x, mode=Mode("py", None), on_unused_input="ignore")()
-        )
-    return None
+        updates = pm.pytensorf.collect_default_updates([x])
+        draw = pytensor.function([], x, mode=Mode("py", None), updates=updates)
+        for _ in range(PRIOR_DRAWS if updates else 1):
+            with np.errstate(all="ignore"):
+                value = np.asarray(draw())
+            yield value
 
 
 def _cutpoint_matrix(cutpoints: Any) -> Variable:

@@ -140,7 +140,8 @@ class MvProbit(_Probit):
     mu : array or tensor
         The mean of the latent values. It broadcasts to (rows, columns).
     chol, corr : array or tensor
-        One of them: the lower Cholesky factor of the correlation matrix R, or R itself.
+        One of them: the lower Cholesky factor of the correlation matrix R, or R itself. Either may
+        be any expression; where that is no correlation matrix, the logp is -inf.
     observed : array or DataFrame, optional
         Integers, floats, booleans or ordered categoricals. NaN, `pd.NA` or a mask marks a missing
         cell. In `pm.Data`, and in the trace's `observed_data`, -1 does. A frame's columns are

@@ -28,6 +28,8 @@ from pymc_corrmh.plan.multilevel.non_centred import NonCentred
 
 # With fewer cells, the Python between two trajectories holds the GIL for much of the time.
 MANY_CELLS = 3000
+# With fewer, and no matrix or effects to whiten, nutpie is faster in spite of the uniforms.
+FEW_CELLS = 100
 
 
 class _Inputs(NamedTuple):
@@ -52,6 +54,9 @@ class LatentBlock(GradientBlock):
             for table in model.tables
         ]
         super().__init__(reader, model.rest, options)
+        self._cells = sum(table.is_open.size for table in model.tables)
+        is_plain = not (model.rest.matrices or model.rest.groupings)
+        self.is_tiny = is_plain and 0 < self._cells < FEW_CELLS
         self.rvs = [rv for rv in reader.model.free_RVs if rv in (*self.rvs, *uniforms)]
         self.summed_terms = [*self.summed_terms, *uniforms]
 
@@ -80,12 +85,16 @@ class LatentBlock(GradientBlock):
         return watched
 
     @override
+    def drawback(self) -> str | None:
+        return f"its tables have fewer than {FEW_CELLS} cells" if self.is_tiny else None
+
+    @override
     def new_state(self) -> LatentState:
         return LatentState()
 
     @override
     def suits_threads(self, point: Point, tune: int) -> bool:
-        return not self._tables or sum(table.is_open.size for table in self._tables) >= MANY_CELLS
+        return not self._tables or self._cells >= MANY_CELLS
 
     @override
     def _walker(self, density: Density, point: Point) -> LatentWalker:
