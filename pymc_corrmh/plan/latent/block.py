@@ -54,9 +54,9 @@ class LatentBlock(GradientBlock):
             for table in model.tables
         ]
         super().__init__(reader, model.rest, options)
-        self._cells = sum(table.is_open.size for table in model.tables)
+        self._cell_count = sum(table.is_open.size for table in model.tables)
         is_plain = not (model.rest.matrices or model.rest.groupings)
-        self.is_tiny = is_plain and 0 < self._cells < FEW_CELLS
+        self.is_tiny = is_plain and 0 < self._cell_count < FEW_CELLS
         self.rvs = [rv for rv in reader.model.free_RVs if rv in (*self.rvs, *uniforms)]
         self.summed_terms = [*self.summed_terms, *uniforms]
 
@@ -94,7 +94,7 @@ class LatentBlock(GradientBlock):
 
     @override
     def suits_threads(self, point: Point, tune: int) -> bool:
-        return not self._tables or self._cells >= MANY_CELLS
+        return not self._tables or self._cell_count >= MANY_CELLS
 
     @override
     def _walker(self, density: Density, point: Point) -> LatentWalker:
