@@ -292,6 +292,13 @@ def extremes(data, *parts):
     )
 
 
+def related(data, matrix, mean):
+    """Groups whose effects walk. NUTS gets the model with those integrated out."""
+    level = (pm.Normal("z", shape=(data.groups, N)) @ matrix(True).T).cumsum(axis=0)
+    noise = pm.LogNormal("noise", 0, 0.3, shape=N)
+    pm.Normal("y", mean(data, N) + 0.1 * level[data.index], noise, observed=data.observed(data.y))
+
+
 def nothing(data, matrix, mean):
     matrix(False)
 
@@ -300,7 +307,7 @@ DATA = {
     observe.__name__: observe
     for observe in (
         *(normal, student, missing, apart, nugget, tapered, binary, ordinal, mixed),
-        *(slopes, counts, amounts, contrasts, extremes, separated, nothing),
+        *(slopes, counts, amounts, contrasts, extremes, separated, related, nothing),
     )
 }
 WITH_EFFECTS, TABLES = ("slopes", "counts", "amounts"), ("binary", "ordinal")
@@ -422,6 +429,7 @@ CASES += [
     Case("loadings", "binary", "vector", "many", "none", "values"),
     Case("factor", "mixed", "vector", "many", "none", "values"),
     Case("factor", "mixed", "vector", "many", "none", "kinds"),
+    Case("factor", "related", "regression", "many", "sample", "shape"),
 ]
 # Each of these reaches a kernel that no other case does.
 CASES += [

@@ -3,7 +3,7 @@
 import inspect
 import pkgutil
 from contextlib import contextmanager
-from functools import wraps
+from functools import partialmethod, wraps
 from importlib import import_module
 
 import pytest
@@ -11,7 +11,11 @@ from numba.core.registry import CPUDispatcher
 
 import pymc_corrmh.moves
 import pymc_corrmh.plan
+from pymc_corrmh.model.related.integration import IntegratedEffects
 from pymc_corrmh.plan.block import Block
+
+# NUTS on a twin is reached if its effects are drawn afterwards.
+INTEGRATED = "integrated effects"
 
 
 def members(package):
@@ -61,6 +65,11 @@ def recording():
             reached.add(name_of(kernel.py_func))
         return call(kernel, *arguments, **options)
 
+    def noting_twin(effects, draws, rng, *given):
+        if len(given[0]) > 1:  # The twin's check makes single draws.
+            reached.add(INTEGRATED)
+        return draws(effects, rng, *given)
+
     def noting_block(method):
         signature = inspect.signature(method)
 
@@ -76,6 +85,8 @@ def recording():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(CPUDispatcher, "__call__", noting_kernel)
+        draws = IntegratedEffects.draws
+        patch.setattr(IntegratedEffects, "draws", partialmethod(noting_twin, draws))
         for kind in block_classes():
             for name, method in [*vars(kind).items()]:
                 if inspect.isfunction(method) and "rng" in inspect.signature(method).parameters:

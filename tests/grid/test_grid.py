@@ -85,7 +85,7 @@ def checked(tmp_path_factory):
     ids=str,
 )
 def test_the_draws_meet_the_score_identities(case, checked):
-    assert checked(case) & reach.every_block()
+    assert checked(case) & ({reach.INTEGRATED} if case.data == "related" else reach.every_block())
 
 
 def reached_by(cases, checked):

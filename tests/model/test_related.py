@@ -83,6 +83,11 @@ def with_a_forecast():
     pm.MvNormal("ahead", level[-3:], chol=noise)
 
 
+def scanned(step, *others):
+    first = pm.Normal("first", shape=N)
+    return pytensor.scan(step, z(), first, [*others], return_updates=False)
+
+
 def walk(kind, shape, **options):
     return kind("z", pm.Normal("drift", 0, 0.1), shape=shape, **options)
 
@@ -105,6 +110,8 @@ SPELLINGS = {
     "uneven steps": lambda: cells((z(LEVELS) * (sd() * abs(X[:, 0]))).cumsum(), Y[:, 0]),
     "from zero": lambda: rows(pt.concatenate([pt.zeros((1, N)), effects()[1:].cumsum(0)])),
     "centred on zero": lambda: rows((level := effects().cumsum(0)) - level.mean(0)),
+    "scan": lambda: rows(scanned(lambda z, last, C: last + C @ z, root())),
+    "autoregression": lambda: rows(scanned(lambda z, last, C: 0.8 * last + C @ z, root())),
     "precision": lambda: rows(pt.linalg.solve_triangular(G.T, effects(), lower=False)),
     "sparse": lambda: rows(pytensor.sparse.structured_dot(sparse.csr_matrix(G), effects())),
     "repeated records": lambda: rows((G @ effects())[REPEATED], RNG.normal(size=(40, N))),
@@ -186,6 +193,8 @@ LOOK_ALIKES = [
     (lambda: rows(G @ effects() * X), "one fixed matrix"),
     (lambda: cells(G @ effects(), shape=(LEVELS, 1)), "noise"),
     (lambda: rows(G @ pm.Normal("z", shape=Y.shape, transform=ORDERED, initval=np.sort(Y))), "tra"),
+    (lambda: rows(scanned(lambda z, last, a: a * last + z, sd())), "depends on 'sd'"),
+    (lambda: rows(scanned(lambda z, last: last + pt.sin(last) + z)), "no autoregression"),
     (with_a_penalty, "enters the Potential 'penalty'"),
     (in_the_noise, "enters the noise"),
     (lambda: rows(G @ pm.Laplace("z", 0, 1, shape=Y.shape) @ root().T), None),

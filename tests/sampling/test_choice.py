@@ -65,9 +65,13 @@ def probit_with(effects):
     MvProbit("y", mean, chol=UniformCorrelationCholesky("L", n=2), observed=SERIES > 0)
 
 
-def choice_for(define):
+def choice_for(define, **arguments):
     with model_of(define):
-        return decision()
+        return decision(**arguments)
+
+
+# With a callback, no effects are integrated out of normal data.
+AS_WRITTEN = {"callback": print}
 
 
 @pytest.mark.parametrize(
@@ -83,7 +87,7 @@ def choice_for(define):
     ],
 )
 def test_a_latent_series_goes_to_nuts(define):
-    choice = choice_for(define)
+    choice = choice_for(define, **AS_WRITTEN)
     assert choice.plan is None and "latent series" in choice.reason
 
 
@@ -91,7 +95,7 @@ def test_a_latent_series_goes_to_nuts(define):
     "define", [any_likelihood.soup, paired_comparisons, lambda: autoregression(0.5)]
 )
 def test_groups_that_share_few_rows_stay_ours(define):
-    assert choice_for(define).plan
+    assert choice_for(define, **AS_WRITTEN).plan
 
 
 def test_a_latent_series_with_a_discrete_variable_is_left_to_pymcs_steps():

@@ -14,7 +14,13 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Reshape
 
 from pymc_corrmh._compat import INCREMENTS, INDEXING, slice_bounds
-from pymc_corrmh.model.graph.ops import SHAPES, UNCHANGED, is_sparse_product, operation
+from pymc_corrmh.model.graph.ops import (
+    SHAPES,
+    UNCHANGED,
+    is_recursion,
+    is_sparse_product,
+    operation,
+)
 from pymc_corrmh.transforms.kernel_op import KernelOp
 
 # The shapes of their operands alone decide the shape of their result.
@@ -69,6 +75,8 @@ def _values_for_shape(node: Apply) -> list[Variable]:
         return node.inputs[1:]
     if isinstance(op, Join):
         return [x for x in node.inputs if x.ndim == 0]
+    if is_recursion(node):
+        return node.inputs[:1]
     if isinstance(op, RandomVariable):
         return [op.size_param(node)]
     return node.inputs

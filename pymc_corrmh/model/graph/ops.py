@@ -71,3 +71,10 @@ def is_sparse_product(node: Apply) -> bool:
     """Whether it is sparse @ dense. Importing the classes would load all of `pytensor.sparse`."""
     is_product = type(node.op).__name__ in ("StructuredDot", "Dot")
     return is_product and hasattr(node.inputs[0].type, "format")
+
+
+def is_recursion(node: Apply) -> bool:
+    """Whether it is a scan with a set number of steps, and one output that each step carries on."""
+    if type(node.op).__name__ != "Scan":
+        return False
+    return len(node.outputs) == node.op.info.n_sit_sot == 1 and not node.op.info.as_while

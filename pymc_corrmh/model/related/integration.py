@@ -1,5 +1,6 @@
 """The reduction that integrates related effects out, and draws them afterwards."""
 
+import itertools
 import time
 from contextlib import suppress
 from typing import NamedTuple
@@ -126,7 +127,10 @@ def integrated_out(reader: ModelReader, related: Related) -> list[Reduction]:
             "the rest of the mean, or its missing cells, would need a large dense design"
         )
     if (anchor := related.prior.anchor) is not None:
-        first = _flat(f"{rv.name}_first", rv[anchor], reader)
+        names = (f"{rv.name}_first{i or ''}" for i in itertools.count())
+        first = _flat(
+            next(x for x in names if x not in reader.model.named_vars), rv[anchor], reader
+        )
         meanings[first], stand_ins[first], blank = rv[anchor], start[anchor], blank + first
         at_first = pt.moveaxis(first, len(anchor) - 1, 0)
         of_anchor = pm.logp(rv.owner.inputs[0], at_first, warn_rvs=False).sum()

@@ -14,7 +14,7 @@ from pytensor.tensor.extra_ops import CumOp
 from pymc_corrmh._compat import PartialObservedRV
 from pymc_corrmh.model.graph.dependence import sources
 from pymc_corrmh.model.graph.obstacles import Obstacle, term_name
-from pymc_corrmh.model.graph.ops import operation
+from pymc_corrmh.model.graph.ops import is_recursion, operation
 from pymc_corrmh.model.linear.algebra import Algebra
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.reduction.groups import by_groups, without_broadcast
@@ -80,7 +80,7 @@ def read_related(reader: ModelReader, rv: Variable) -> Related:
     path = _path(reader, [prior.graph, *(parameters(x)[0] for x in observed)], rv, prior.standard)
     shapes = [np.shape(reader.start_evaluation(x)) for x in _operands(reader, path)]
     cost = max((math.prod(x) for x in shapes if sum(n >= FEWEST_LEVELS for n in x) > 1), default=0)
-    if not cost and not any(isinstance(operation(x), CumOp) for x in path):
+    if not cost and not any(map(_accumulates, path)):
         raise Unrelated
     if model.rvs_to_transforms[rv] is not None:
         raise Obstacle("it has a transform")
@@ -106,6 +106,10 @@ def read_related(reader: ModelReader, rv: Variable) -> Related:
             except Obstacle as obstacle:
                 obstacles.append(obstacle)
     raise obstacles[-1] if obstacles else Unrelated
+
+
+def _accumulates(x: Variable) -> bool:
+    return x.owner is not None and (isinstance(operation(x), CumOp) or is_recursion(x.owner))
 
 
 def _is_noise(term: Variable) -> bool:

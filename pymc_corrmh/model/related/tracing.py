@@ -22,10 +22,11 @@ from pymc_corrmh._compat import Cholesky, MatrixInverse, inlined
 from pymc_corrmh.model.graph.dependence import sources
 from pymc_corrmh.model.graph.lowering import plain_einsum
 from pymc_corrmh.model.graph.obstacles import Obstacle, op_name
-from pymc_corrmh.model.graph.ops import is_sparse_product, operation, unwrapped
+from pymc_corrmh.model.graph.ops import is_recursion, is_sparse_product, operation, unwrapped
 from pymc_corrmh.model.linear.algebra import Algebra, NotLinear
 from pymc_corrmh.model.linear.polynomial import Polynomial
 from pymc_corrmh.model.reader import ModelReader
+from pymc_corrmh.model.related.recursion import without_scan
 from pymc_corrmh.model.related.separable import Separable, dense, distinct
 
 
@@ -54,6 +55,8 @@ class Tracer:
         op: Any = operation(x)
         if isinstance(op, Einsum):
             return self.read(plain_einsum(node))
+        if is_recursion(node):
+            return self.read(without_scan(x))
         if isinstance(node.op, OpFromGraph):
             return self.read(inlined(x))
         if isinstance(op, scalar.Second):  # Its first input lends only its shape.
