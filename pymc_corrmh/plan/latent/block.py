@@ -19,6 +19,7 @@ from pymc_corrmh.moves.latent.sampler import Latents, LatentState, LatentWalker,
 from pymc_corrmh.moves.latent.weight import BoundedRows
 from pymc_corrmh.moves.multilevel.arrays import Place, split_columns
 from pymc_corrmh.moves.multilevel.density import Density
+from pymc_corrmh.moves.multilevel.tuning import QUARTER_TURN
 from pymc_corrmh.plan.block import Options
 from pymc_corrmh.plan.latent.weight_op import LogWeight
 from pymc_corrmh.plan.multilevel.block import MultilevelPosition
@@ -53,6 +54,9 @@ class LatentBlock(GradientBlock):
             )
             for table in model.tables
         ]
+        if uniforms and not (model.rest.groupings or any(x.own_matrix for x in model.tables)):
+            # Only trajectories move the matrices. One that is longer does the work of two.
+            self.shortest, self.target_accept = 1.24 * QUARTER_TURN, 0.88
         super().__init__(reader, model.rest, options)
         self._cell_count = sum(table.is_open.size for table in model.tables)
         is_plain = not (model.rest.matrices or model.rest.groupings)
