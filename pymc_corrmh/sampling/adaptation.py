@@ -12,6 +12,7 @@ from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.reduction.interface import Reduction
 from pymc_corrmh.model.variables.correlation import is_correlation
 from pymc_corrmh.model.variables.points import term_logps
+from pymc_corrmh.sampling.link_starts import tamed_variables
 from pymc_corrmh.sampling.reduced import twin_of
 
 # With more parameters, low rank costs much and learns little from the few hundred draws of tuning.
@@ -23,7 +24,9 @@ OF_ADAPTATION = ("adapt", "mass_matrix")
 PROBES, STEEP = 8, 1000.0
 
 
-def suits_low_rank(reader: ModelReader, reductions: Sequence[Reduction]) -> bool:
+def suits_low_rank(
+    reader: ModelReader, reductions: Sequence[Reduction], arguments: dict[str, Any]
+) -> bool:
     """Whether the model has a covariance, few parameters, no funnel, and no steep start.
 
     Low rank is erratic on a funnel, and slow to come down from a start far out in a light tail.
@@ -39,7 +42,7 @@ def suits_low_rank(reader: ModelReader, reductions: Sequence[Reduction]) -> bool
         if sum(reader.start[value.name].size for value in model.value_vars) > MOST_PARAMETERS:
             return False
         rvs = [rv for rv in model.free_RVs if not is_correlation(rv)]
-        return not (any({*reader.read_by(rv)} - {rv} for rv in rvs) or _is_steep(reader))
+        return not (any({*reader.read_by(rv)} - {rv} for rv in rvs) or _is_steep(reader, arguments))
     return False
 
 
@@ -52,10 +55,12 @@ def with_low_rank(arguments: dict[str, Any]) -> dict[str, Any] | None:
     return arguments | {"nuts": options | _compat.nutpie_low_rank()}
 
 
-def _is_steep(reader: ModelReader) -> bool:
+def _is_steep(reader: ModelReader, arguments: dict[str, Any]) -> bool:
     rng, start = np.random.default_rng(0), reader.start
+    still = {reader.model.rvs_to_values[rv].name for rv in tamed_variables(reader, arguments)}
     points = [
-        {name: x + rng.uniform(-1, 1, x.shape) for name, x in start.items()} for _ in range(PROBES)
+        {name: x + rng.uniform(-1, 1, x.shape) * (name not in still) for name, x in start.items()}
+        for _ in range(PROBES)
     ]
     first, *others = (sum(term_logps(reader, point).values()) for point in [start, *points])
     return any(-np.inf < logp < -STEEP * (1.0 + abs(first)) for logp in others)

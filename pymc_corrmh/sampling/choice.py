@@ -68,7 +68,7 @@ def decide(start: Point, arguments: dict[str, Any]) -> Decision:
 def _for_nuts(search: EffectsSearch, arguments: dict[str, Any], reason: str) -> Decision:
     found = reductions_for(search.reader, arguments, True, search.reductions)
     reason = "; ".join([reason, *search.refusals])
-    return Decision(None, {pm.NUTS}, reason, found, suits_low_rank(search.reader, found))
+    return Decision(None, {pm.NUTS}, reason, found, suits_low_rank(search.reader, found, arguments))
 
 
 def _decide(

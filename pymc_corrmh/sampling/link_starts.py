@@ -42,8 +42,7 @@ def tameness(reader: ModelReader) -> Callable[[Point], bool]:
 def with_tame_start(arguments: dict[str, Any], start: Point, seed: int) -> dict[str, Any]:
     """If NUTS's jitter is too much for a link, give its variables a smaller one instead."""
     model, options = arguments["model"], arguments.get("compile_kwargs", {})
-    has_chosen = {"nuts_sampler", "jitter_rvs"} & {*arguments, *options}
-    if has_chosen or arguments.get("init", "auto") != "auto" or not _links(model):
+    if _has_chosen(arguments) or not _links(model):
         return arguments
     values: Point = {}
     with suppress(Obstacle), failure_as_obstacle():
@@ -58,13 +57,28 @@ def with_tame_start(arguments: dict[str, Any], start: Point, seed: int) -> dict[
     return arguments | {"initvals": given, "compile_kwargs": options | {"jitter_rvs": jittered}}
 
 
-def _tame_values(reader: ModelReader, seed: int) -> Point:
-    """A start for each variable that the links read; or none, if they can bear NUTS's jitter."""
+def tamed_variables(reader: ModelReader, arguments: dict[str, Any]) -> list[Variable]:
+    """Those to which `with_tame_start` gives a smaller jitter."""
+    return [] if _has_chosen(arguments) or not _links(reader.model) else _wild_variables(reader)
+
+
+def _has_chosen(arguments: dict[str, Any]) -> bool:
+    given = {*arguments, *arguments.get("compile_kwargs", {})}
+    return bool({"nuts_sampler", "jitter_rvs"} & given) or arguments.get("init", "auto") != "auto"
+
+
+def _wild_variables(reader: ModelReader) -> list[Variable]:
+    """The variables that the links read; or none, if those can bear NUTS's jitter."""
     rvs, is_tame = reader.free_variables_in(_links(reader.model)), tameness(reader)
-    jitter = partial(disperse, reader, [], np.random.default_rng(seed), reader.start, rvs)
-    if all(is_tame(jitter(1.0, lambda point: True)) for _ in range(PROBES)):
-        return {}
-    evaluate = reader.evaluation(jitter(0.1, is_tame))
+    jitter = partial(disperse, reader, [], np.random.default_rng(0), reader.start, rvs, 1.0)
+    return [] if all(is_tame(jitter(lambda point: True)) for _ in range(PROBES)) else rvs
+
+
+def _tame_values(reader: ModelReader, seed: int) -> Point:
+    rvs, rng = _wild_variables(reader), np.random.default_rng(seed)
+    evaluate = reader.evaluation(
+        disperse(reader, [], rng, reader.start, rvs, 0.1, tameness(reader))
+    )
     return {rv.name: evaluate(rv) for rv in rvs}
 
 

@@ -155,6 +155,9 @@ def test_data_with_more_axes():
         pm.MvNormal("y", normal("m", 2, 1, N), square(), observed=Y.reshape(2, -1, N))
     [reduction] = reduced(model)
     assert reduction.rows.spans.tolist() == [[0, 2 + N, ROWS]]
+    with pm.Model() as model:
+        pm.MvNormal("y", 0, square(2), observed=Y.reshape(-1, 2, N))
+    assert reduced(model)[0].rows.spans.tolist() == [[0, N, ROWS // 2], [N, 2 * N, ROWS // 2]]
 
 
 def by_minibatch():

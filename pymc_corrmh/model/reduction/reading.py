@@ -196,11 +196,12 @@ def _read(reader: ModelReader, rv: Variable) -> ReducedRows:
 
 
 def _grouped(reader: ModelReader, matrices: Variable, shape: tuple[int, ...]) -> Grouped:
-    """The rows that are proved to share a matrix, or else each row by itself."""
+    """The rows that are proved to share a matrix; at least those over which one is broadcast."""
     with suppress(Obstacle), failure_as_obstacle():
         return by_groups(reader, matrices, shape[:-1])
-    rows, n = math.prod(shape[:-1]), shape[-1]
-    return Grouped(np.arange(rows), pt.broadcast_to(matrices, (*shape, n)).reshape((rows, n, n)))
+    own = tuple(np.where(matrices.type.broadcastable[:-2], 1, shape[:-1]).tolist())
+    labels = np.broadcast_to(np.arange(math.prod(own)).reshape(own), shape[:-1])
+    return Grouped(labels.ravel(), matrices.reshape((math.prod(own), shape[-1], shape[-1])))
 
 
 def _is_read(reader: ModelReader, node: Apply) -> bool:
