@@ -123,25 +123,27 @@ MATRICES = {
 @pytest.mark.parametrize("name", MATRICES)
 def test_any_expression_may_be_the_matrix(name):
     with pm.Model():
-        MvProbit("y", pm.Normal("mu"), corr=MATRICES[name](), observed=Y[:50] > 0)
+        MvProbit("y", pm.Normal("mu"), corr=MATRICES[name](), observed=Y[:100] > 0)
         plan = decision().plan
     assert kinds(plan) == ["Latent"] and plan.is_whole
 
 
-def test_pooled_matrices_are_group_effects():
+@pytest.mark.parametrize("n", [2, 10])
+def test_pooled_matrices_are_group_effects(n):
     with pm.Model():
-        R = inverse_fisher_z(pm.Normal("z", pm.Normal("centre"), pm.HalfNormal("sd"), shape=(3, 1)))
-        for g in range(3):
-            MvProbit(f"y{g}", 0, corr=R[g], observed=Y[g:30:3] > 0)
+        z = pm.Normal("z", pm.Normal("centre"), pm.HalfNormal("sd"), shape=(3, n * (n - 1) // 2))
+        for g, y in enumerate(Y.reshape(-1, n)[:30].reshape(3, 10, n)):
+            MvProbit(f"y{g}", 0, corr=inverse_fisher_z(z)[g], observed=y > 0)
         [block] = decision().plan.blocks
-    assert len(block._tables) == 3 and block._groupings.table[:, GROUPS].tolist() == [3]
+    shapes = block._groupings.table
+    assert {*shapes[:, GROUPS]} == {3} and shapes[:, WIDTH].sum() == n * (n - 1) // 2
 
 
 def test_a_tiny_table_with_no_correlation_variable_goes_to_nuts():
     with pm.Model():
         MvProbit("y", 0, corr=MATRICES["autoregressive"](), observed=Y[:10] > 0)
         choice = decision()
-    assert choice.plan is None and "fewer than 100 cells" in choice.reason
+    assert choice.plan is None and "fewer than 200 cells" in choice.reason
 
 
 def test_a_copula_without_open_cells_has_no_uniforms_to_move():

@@ -123,11 +123,15 @@ def test_a_probit_table_with_non_centred_effects_stays_ours(effects):
     assert choice.plan and choice.reason.startswith("latent moves")
 
 
-def test_a_probit_table_with_effects_that_are_not_normal_goes_to_nuts():
-    choice = choice_for(
-        lambda: probit_with(pm.Laplace("z", 0, 1, shape=(6, 2)) * pm.Gamma("s", 2, 2))
-    )
-    assert choice.plan is None and "no fast move takes z" in choice.reason
+def test_a_probit_table_with_very_many_effects_that_are_not_normal_goes_to_nuts():
+    def choice(groups):
+        shape = groups, 2
+        return choice_for(
+            lambda: probit_with(pm.Laplace("z", 0, 1, shape=shape) * pm.Gamma("s", 2, 2))
+        )
+
+    assert choice(6).reason.startswith("latent moves")
+    assert (many := choice(250)).plan is None and "no fast move takes z" in many.reason
 
 
 @pytest.mark.parametrize(("rows", "reduced"), [(200, 1), (40, 0)])

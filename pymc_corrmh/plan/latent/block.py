@@ -30,7 +30,7 @@ from pymc_corrmh.plan.multilevel.non_centred import NonCentred
 # With fewer cells, the Python between two trajectories holds the GIL for much of the time.
 MANY_CELLS = 3000
 # With fewer, and no matrix or effects to whiten, nutpie is faster in spite of the uniforms.
-FEW_CELLS = 100
+FEW_CELLS = 200
 
 
 class _Inputs(NamedTuple):
