@@ -5,7 +5,7 @@ python benchmarks/independent.py [CASE ...]
 The ratio is that of the least bulk ESS per second over all free variables, with nutpie at the
 better of its adaptations. Every fit is held to `verify`. "Reading" is the CPU time that the choice
 of sampler takes. A model that goes to nutpie gets the draws of its default adaptation, so that its
-ratio differs from 1 only by the noise of timing.
+ratio differs from 1 only by the noise of timing, unless its effects are integrated out.
 """
 
 import sys

@@ -73,8 +73,9 @@ def a_term_for_each_trait():
 
 
 def by_hand():
-    u, rho = G @ z(), pm.Uniform("rho", -1, 1)
-    rows(pt.stack([u[:, 0], rho * u[:, 0] + pt.sqrt(1 - rho**2) * u[:, 1]], axis=1) * sd(N))
+    normals, rho = z(), pm.Uniform("rho", -1, 1)
+    u, v = G @ normals[:, 0], G @ normals[:, 1]
+    rows(pt.stack([u, rho * u + pt.sqrt(1 - rho**2) * v], axis=1) * sd(N))
 
 
 def with_a_forecast():
@@ -98,6 +99,7 @@ SPELLINGS = {
     "transposed": lambda: rows((root() @ z(N, LEVELS) @ G.T).T),
     "transposed data": lambda: cells(root() @ z(N, LEVELS) @ G.T, Y.T, (N, 1)),
     "einsum": lambda: rows(pt.einsum("il,lk,jk->ij", G, z(), root())),
+    "sum of products": lambda: rows((G[:, :, None] * effects()).sum(1)),
     "flat": lambda: rows(G @ z(LEVELS * N).reshape((N, -1)).T @ root().T),
     "kron": lambda: rows((pt.linalg.kron(G, root()) @ z(LEVELS * N)).reshape((LEVELS, N))),
     "by hand": by_hand,
@@ -112,6 +114,9 @@ SPELLINGS = {
     "centred on zero": lambda: rows((level := effects().cumsum(0)) - level.mean(0)),
     "scan": lambda: rows(scanned(lambda z, last, C: last + C @ z, root())),
     "autoregression": lambda: rows(scanned(lambda z, last, C: 0.8 * last + C @ z, root())),
+    "moving average": lambda: rows(
+        pt.signal.convolve1d(z(N, LEVELS + 2), X[:3, 0], "valid").T * sd()
+    ),
     "precision": lambda: rows(pt.linalg.solve_triangular(G.T, effects(), lower=False)),
     "sparse": lambda: rows(pytensor.sparse.structured_dot(sparse.csr_matrix(G), effects())),
     "repeated records": lambda: rows((G @ effects())[REPEATED], RNG.normal(size=(40, N))),
@@ -189,8 +194,8 @@ LOOK_ALIKES = [
     (lambda: rows(pt.switch(sd() < 50, G @ effects(), 0)), "passes through Switch"),
     (lambda: rows((u := G @ effects()) + 1e-12 * u * u), "passes through Mul"),
     (lambda: rows(pt.where(sd() < 50, G, 0) @ effects()), "depends on 'sd'"),
-    (lambda: rows(G @ (effects() * sd((LEVELS, 1)))), "one fixed matrix"),
-    (lambda: rows(G @ effects() * X), "one fixed matrix"),
+    (lambda: rows(G @ (effects() * sd((LEVELS, 1)))), "differ in a free scale"),
+    (lambda: rows(G @ effects() * X), "differ in a free scale"),
     (lambda: cells(G @ effects(), shape=(LEVELS, 1)), "noise"),
     (lambda: rows(G @ pm.Normal("z", shape=Y.shape, transform=ORDERED, initval=np.sort(Y))), "tra"),
     (lambda: rows(scanned(lambda z, last, a: a * last + z, sd())), "depends on 'sd'"),
@@ -210,6 +215,14 @@ def test_a_look_alike_is_left_as_it_is(define, reason):
     search = searched(define)
     assert not search.reductions
     assert reason in search.refusals[0] if reason else not search.refusals
+
+
+def test_of_two_effects_in_the_same_data_the_related_one_is_integrated_out():
+    def repeatability():
+        lasting = pm.Normal("lasting", shape=Y.shape) * sd(N)
+        rows((lasting + G @ effects())[REPEATED], RNG.normal(size=(40, N)))
+
+    assert [x.integrated.name for x in searched(repeatability).reductions] == ["z"]
 
 
 def test_a_matrix_that_would_not_fit_is_left_as_it_is(monkeypatch):

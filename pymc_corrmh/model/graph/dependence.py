@@ -17,6 +17,7 @@ from pymc_corrmh._compat import INCREMENTS, INDEXING, slice_bounds
 from pymc_corrmh.model.graph.ops import (
     SHAPES,
     UNCHANGED,
+    is_convolution,
     is_recursion,
     is_sparse_product,
     operation,
@@ -75,6 +76,8 @@ def _values_for_shape(node: Apply) -> list[Variable]:
         return node.inputs[1:]
     if isinstance(op, Join):
         return [x for x in node.inputs if x.ndim == 0]
+    if is_convolution(node):
+        return node.inputs[2:]
     if is_recursion(node):
         return node.inputs[:1]
     if isinstance(op, RandomVariable):

@@ -78,3 +78,7 @@ def is_recursion(node: Apply) -> bool:
     if type(node.op).__name__ != "Scan":
         return False
     return len(node.outputs) == node.op.info.n_sit_sot == 1 and not node.op.info.as_while
+
+
+def is_convolution(node: Apply) -> bool:
+    return type(operation(node.outputs[0])).__name__ == "Convolve1d"

@@ -1,6 +1,7 @@
 """The reduction that integrates related effects out, and draws them afterwards."""
 
 import itertools
+import math
 import time
 from contextlib import suppress
 from typing import NamedTuple
@@ -27,8 +28,8 @@ from pymc_corrmh.model.related.unobserved import Unobserved
 from pymc_corrmh.model.variables.points import disperse
 from pymc_corrmh.numerics.probit.special import LOG_ROOT_2_PI
 
-# A turned design is dense. With more entries than this, it must cost no more than the model's G.
-CHEAP_DESIGN = 1_000_000
+# A turned design is dense. It may have this many entries, or so many times those of the model's G.
+CHEAP_DESIGN, TIMES_G = 500_000, 3
 # The twin is checked at this many points. Large matrices need a smaller spread to stay regular.
 CHECKS, SPREAD, SMALL_MATRIX = 3, 1.0, 3
 
@@ -120,9 +121,10 @@ def integrated_out(reader: ModelReader, related: Related) -> list[Reduction]:
     [start] = reader.at_start([rv])
     blank, of_anchor = pt.zeros(start.shape, rv.dtype), pt.zeros(())
     meanings = {_flat(x.name, x, reader): x for x in table.imputed}
-    design, values, guesses = _design(reader, table, [*meanings])
+    most = max(CHEAP_DESIGN, TIMES_G * related.cost)
+    design, values, guesses = _design(reader, table, [*meanings], math.isqrt(most))
     stand_ins = dict(zip(meanings, guesses, strict=True))
-    if design.matrix.shape[0] * design.width > max(CHEAP_DESIGN, 2 * related.cost):
+    if min(len(labels), related.shape[0] + design.width) * design.width > most:
         raise Obstacle(
             "the rest of the mean, or its missing cells, would need a large dense design"
         )
@@ -174,7 +176,7 @@ def _flat(name: str, like: Variable, reader: ModelReader) -> Variable:
 
 
 def _design(
-    reader: ModelReader, table: NormalTable, cells: list[Variable]
+    reader: ModelReader, table: NormalTable, cells: list[Variable], widest: int
 ) -> tuple[MeanDesign, np.ndarray, list[np.ndarray]]:
     """The design of all but the effects, the data less its offset, and starts for the `cells`.
 
@@ -187,7 +189,7 @@ def _design(
     offset = pt.atleast_Nd(offset, n=2)
     design = row_by_row(offset, places.shape)
     with suppress(Obstacle):
-        design = read_design(reader, offset, places.shape, rows // 2)
+        design = read_design(reader, offset, places.shape, min(rows // 2, widest))
     values = table.values[places]
     if not cells:
         return design, values - design.offset, []

@@ -14,7 +14,7 @@ from pytensor.tensor.extra_ops import CumOp
 from pymc_corrmh._compat import PartialObservedRV
 from pymc_corrmh.model.graph.dependence import sources
 from pymc_corrmh.model.graph.obstacles import Obstacle, term_name
-from pymc_corrmh.model.graph.ops import is_recursion, operation
+from pymc_corrmh.model.graph.ops import is_convolution, is_recursion, operation
 from pymc_corrmh.model.linear.algebra import Algebra
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.reduction.groups import by_groups, without_broadcast
@@ -109,7 +109,10 @@ def read_related(reader: ModelReader, rv: Variable) -> Related:
 
 
 def _accumulates(x: Variable) -> bool:
-    return x.owner is not None and (isinstance(operation(x), CumOp) or is_recursion(x.owner))
+    """Whether its op mixes many entries, with no matrix among its inputs."""
+    if (node := x.owner) is None:
+        return False
+    return isinstance(operation(x), CumOp) or is_recursion(node) or is_convolution(node)
 
 
 def _is_noise(term: Variable) -> bool:

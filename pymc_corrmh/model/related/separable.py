@@ -25,7 +25,7 @@ MOST_COLUMNS = 1000
 
 class NotSeparable(Obstacle):
     def __init__(self) -> None:
-        super().__init__("its columns are not all related by one fixed matrix")
+        super().__init__("its levels differ in a free scale, or its columns in their fixed matrix")
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +53,7 @@ class Separable:
     @classmethod
     def joined(cls, parts: Sequence["Separable"]) -> "Separable":
         """The entries of all `parts` as one vector, without their factors."""
+        parts = [replace(x, left=next(y.left for y in parts if x.has_left_of(y))) for x in parts]
         lefts = {part.left: part.sizes[0] for part in parts}
         rights = {part.right: part.sizes[1] for part in parts}
         tops = [dict(zip(x, np.cumsum([0, *x.values()]), strict=False)) for x in (lefts, rights)]
@@ -63,6 +64,11 @@ class Separable:
             parts[0].right if len(rights) == 1 else pt.concatenate([*rights]),
             (sum(lefts.values()), sum(rights.values())),
         )
+
+    def has_left_of(self, other: "Separable") -> bool:
+        if self.left is other.left:
+            return True
+        return self.sizes[0] == other.sizes[0] and not np.sum(self.left() != other.left())
 
     def moved(self, move: Callable[[np.ndarray], np.ndarray]) -> "Separable":
         return replace(self, rows=move(self.rows), columns=move(self.columns))
@@ -221,7 +227,11 @@ def _distinct_sums(
     """New labels for the weighted sums, and each distinct sum in terms of the `count` old ones."""
     sums = weights @ sparse.eye_array(count, format="csr")[labels]
     sums.sort_indices()
-    firsts, new = distinct(sums @ np.random.default_rng(0).random(count))
+    # A hash of the bits, since weights may differ in their last.
+    odd = np.random.default_rng(0).integers(2**63, size=count, dtype=np.uint64) * 2 + 1
+    bits = sums.data.view(np.uint64)
+    hashes = np.pad((bits ^ bits >> 32) * odd[sums.indices], (1, 0)).cumsum()
+    firsts, new = distinct(np.diff(hashes[sums.indptr]))
     if (sums != sums[firsts[new]]).nnz:
         raise NotSeparable
     return new.reshape(shape), sums[firsts]

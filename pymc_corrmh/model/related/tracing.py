@@ -22,7 +22,13 @@ from pymc_corrmh._compat import Cholesky, MatrixInverse, inlined
 from pymc_corrmh.model.graph.dependence import sources
 from pymc_corrmh.model.graph.lowering import plain_einsum
 from pymc_corrmh.model.graph.obstacles import Obstacle, op_name
-from pymc_corrmh.model.graph.ops import is_recursion, is_sparse_product, operation, unwrapped
+from pymc_corrmh.model.graph.ops import (
+    is_convolution,
+    is_recursion,
+    is_sparse_product,
+    operation,
+    unwrapped,
+)
 from pymc_corrmh.model.linear.algebra import Algebra, NotLinear
 from pymc_corrmh.model.linear.polynomial import Polynomial
 from pymc_corrmh.model.reader import ModelReader
@@ -77,12 +83,21 @@ class Tracer:
             solve = type(op)(**op._props_dict() | {"b_ndim": 2})
             inverse = solve(_matrix(others[0]), pt.eye(self._algebra.shape(others[0])[-1]))
             effects = self._times(self.read(reached[0]).effects, inverse, -op.b_ndim)
+        elif is_convolution(node) and is_single:
+            effects = self._times(self.read(reached[0]).effects, self._filter(x, reached[0]), -1)
         elif isinstance(op, CumOp) and op.mode == "add" and op is node.op:
             effects = _cumulated(self.read(reached[0]).effects, op.axis)
         else:
             return self._combined(x, reached)
         has_offset = self.read(reached[0]).offset is not None
         return Affine(effects, self._at_offsets(x) if has_offset else None)
+
+    def _filter(self, x: Variable, signal: Variable) -> Variable:
+        """The matrix of the convolution `x`."""
+        batch, identity = x.ndim - 1, pt.eye(self._algebra.shape(signal)[-1])
+        if not all(all(y.type.broadcastable[:batch]) for y in x.owner.inputs if y is not signal):
+            raise Obstacle("it passes through several filters")
+        return x.owner.op(*(identity if y is signal else y[(0,) * batch] for y in x.owner.inputs)).T
 
     def _at_offsets(self, x: Variable) -> Variable:
         def at_offset(y: Variable) -> Variable:
