@@ -242,10 +242,12 @@ def test_threads_give_the_draws_of_one_core():
     np.testing.assert_array_equal(first.posterior["beta"], second.posterior["beta"])
 
 
-def test_a_matrix_that_something_else_reads_is_refused(log):
+def test_a_matrix_that_something_else_reads_gets_the_latent_move(log):
     with pm.Model():
         R = UniformCorrelation("R", n=3)
         MvProbit("y", 0, corr=R, observed=BINARY)
         pm.Potential("tilt", R[0, 1])
         CholRowMetropolis()
+        CholRowMetropolis([R])
+    assert "latent moves for R, y_uniforms" in log.text
     assert "more than the table 'y' depends on it" in log.text
