@@ -123,7 +123,7 @@ def test_a_probit_table_with_non_centred_effects_stays_ours(effects):
     assert choice.plan and choice.reason.startswith("latent moves")
 
 
-def test_a_probit_table_with_very_many_effects_that_are_not_normal_goes_to_nuts():
+def test_a_probit_table_with_many_effects_that_are_not_normal_goes_to_nuts():
     def choice(groups):
         shape = groups, 2
         return choice_for(
@@ -131,7 +131,7 @@ def test_a_probit_table_with_very_many_effects_that_are_not_normal_goes_to_nuts(
         )
 
     assert choice(6).reason.startswith("latent moves")
-    assert (many := choice(250)).plan is None and "no fast move takes z" in many.reason
+    assert (many := choice(40)).plan is None and "no normal effects" in many.reason
 
 
 @pytest.mark.parametrize(("rows", "reduced"), [(200, 1), (40, 0)])

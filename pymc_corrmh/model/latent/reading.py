@@ -20,6 +20,8 @@ class LatentModel(NamedTuple):
     rest: AnyLikelihood
     """All but the uniforms."""
     tables: list[OpenTable]
+    unwhitened: int
+    """The entries with a free scale in the means of probit tables that have no group effects."""
 
 
 def read_latent(
@@ -43,7 +45,11 @@ def read_latent(
     if is_probit and not (is_wanted and _all_move(reader, groupings, terms, moved)):
         return None
     tables = [read_table(reader, term, search.matrices) for term in uniforms]
-    return LatentModel(search.result(groupings), tables)
+    rest = search.result(groupings)
+    means = [term.owner.op.dist_params(term.owner)[0] for term in terms if is_probit]
+    in_means = [rv for rv in reader.free_variables_in(means) if not rest.groupings]
+    scaled = [rv for rv in in_means if search.multipliers[rv] or {*reader.read_by(rv)} - {rv}]
+    return LatentModel(rest, tables, sum(map(reader.size, scaled)))
 
 
 def _holds_uniforms(rv: Variable) -> bool:

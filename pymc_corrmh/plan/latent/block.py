@@ -31,6 +31,8 @@ from pymc_corrmh.plan.multilevel.non_centred import NonCentred
 MANY_CELLS = 3000
 # With fewer, and no matrix or effects to whiten, nutpie is faster in spite of the uniforms.
 FEW_CELLS = 200
+# nutpie is as fast on this many Student-t effects, and five times faster on 200.
+MOST_UNWHITENED = 60
 
 
 class _Inputs(NamedTuple):
@@ -59,6 +61,7 @@ class LatentBlock(GradientBlock):
             self.shortest, self.target_accept = 1.24 * QUARTER_TURN, 0.88
         super().__init__(reader, model.rest, options)
         self._cell_count = sum(table.is_open.size for table in model.tables)
+        self._unwhitened = model.unwhitened
         is_plain = not (model.rest.matrices or model.rest.groupings)
         self.is_tiny = is_plain and 0 < self._cell_count < FEW_CELLS
         self.rvs = [rv for rv in reader.model.free_RVs if rv in (*self.rvs, *uniforms)]
@@ -90,6 +93,8 @@ class LatentBlock(GradientBlock):
 
     @override
     def drawback(self) -> str | None:
+        if self._unwhitened > MOST_UNWHITENED:
+            return "a table's mean has many entries with a free scale that are no normal effects"
         return f"its tables have fewer than {FEW_CELLS} cells" if self.is_tiny else None
 
     @override
