@@ -48,16 +48,6 @@ def predicted_count():
     pm.Poisson("count", pt.exp(pm.Normal("effect", 0, pm.HalfCauchy("spread", 1))))
 
 
-def polls():
-    """Four parties' shares follow a latent walk, whose shocks look like group effects."""
-    days, last = 80, np.zeros((80, 1))
-    odds = np.exp(np.hstack([0.05 * correlated_rows(days, 3, 0.3).cumsum(0), last]))
-    votes = np.random.default_rng(0).poisson(1000 * odds / odds.sum(1, keepdims=True))
-    shocks = pm.Normal("z", shape=(days, 3)) @ lkj_chol(3).T * 0.1
-    walk = pt.concatenate([pm.Normal("start", shape=3) + shocks.cumsum(0), last], axis=1)
-    pm.Poisson("y", 1000 * pm.math.softmax(walk, axis=1), observed=votes)
-
-
 def started_at_data():
     """A latent table starts at its first measurement, so its residuals start near zero."""
     first = correlated_rows(40, 3)
@@ -67,7 +57,7 @@ def started_at_data():
 
 
 UNREAD = [root_of_variance, custom_law, sparse_weights, predicted_count]
-MODELS = {case_name(define): define for define in (one_zero, polls, started_at_data, *UNREAD)}
+MODELS = {case_name(define): define for define in (one_zero, started_at_data, *UNREAD)}
 # A statistic of the draws, and its exact posterior mean.
 RIGHT = {
     "root-of-variance": (lambda draws: draws["variance"] > 0, 1.0),

@@ -21,7 +21,6 @@ import edges
 import larger
 import nutpie
 import pandas as pd
-import paths
 import two_level
 from problems import build, fit, middle_scores
 from threadpoolctl import threadpool_limits
@@ -37,7 +36,6 @@ HANDED_OVER = [
     *any_covariance.REDUCED,
     *any_covariance.UNREDUCED,
     *larger.UNRECOGNISED,
-    paths.polls,
 ]
 LARGER = {larger.case_name(define): define for define in RECOGNISED + HANDED_OVER}
 PLAIN = ["hs9", "bfi", "bdims", "bdims-cholcov", "bdims-fixed", "ad50", "ad100", "hs9-t", "bdims-t"]

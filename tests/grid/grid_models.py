@@ -299,6 +299,14 @@ def related(data, matrix, mean):
     pm.Normal("y", mean(data, N) + 0.1 * level[data.index], noise, observed=data.observed(data.y))
 
 
+def series(data, matrix, mean):
+    """Large counts, whose logs walk together from one group to the next."""
+    walk = (pm.Normal("z", shape=(data.groups, N)) @ matrix(True).T).cumsum(axis=0)
+    truth = correlated_rows(data.groups, N, seed=2).cumsum(axis=0)[data.group]
+    counts = np.exp(2 + 0.1 * truth + 0.3 * data.y).round()
+    pm.Poisson("y", pt.exp(mean(data, N) + 0.1 * walk[data.index]), observed=data.observed(counts))
+
+
 def nothing(data, matrix, mean):
     matrix(False)
 
@@ -307,7 +315,7 @@ DATA = {
     observe.__name__: observe
     for observe in (
         *(normal, student, missing, apart, nugget, tapered, binary, ordinal, mixed),
-        *(slopes, counts, amounts, contrasts, extremes, separated, related, nothing),
+        *(slopes, counts, amounts, contrasts, extremes, series, separated, related, nothing),
     )
 }
 WITH_EFFECTS, TABLES = ("slopes", "counts", "amounts"), ("binary", "ordinal")
@@ -375,6 +383,7 @@ SMALL = [
     Case("factor", "binary", "groups", "many", "sample"),
     Case("cholcov", "counts", "vector", "many", "sample"),
     Case("factor", "amounts", "zero", "few", "sample"),
+    Case("factor", "series", "vector", "many", "none", "values"),
     Case("bounded", "nothing", "zero", "few", "vars"),
     Case("matrix", "nothing", "zero", "few", "none"),
 ]

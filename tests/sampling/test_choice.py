@@ -4,7 +4,6 @@ import logging
 
 import any_likelihood
 import numpy as np
-import paths
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -36,11 +35,6 @@ def autoregression(phi, link=pt.identity):
 def level_by_scan():
     start = pt.zeros(2, "float64")
     observe(pytensor.scan(lambda a, b: a + b, shocks(), start, return_updates=False))
-
-
-def centred_volatility():
-    steps = pm.MvNormal("z", 0, chol=lkj_chol(2), shape=(DAYS, 2))
-    pm.Normal("y", 0, pt.exp(0.1 * steps.cumsum(axis=0)), observed=SERIES)
 
 
 def smooth_curves():
@@ -77,9 +71,7 @@ AS_WRITTEN = {"callback": print}
 @pytest.mark.parametrize(
     "define",
     [
-        paths.polls,
         level_by_scan,
-        centred_volatility,
         smooth_curves,
         walk_beside_groups,
         lambda: autoregression(0.9),
@@ -112,7 +104,7 @@ def test_with_no_argument_the_step_leaves_a_latent_series_to_nuts():
 def test_a_step_that_is_given_a_latent_series_moves_it_and_warns(caplog):
     with model_of(lambda: autoregression(0.9)) as model, caplog.at_level(logging.WARNING):
         assert kinds(CholRowMetropolis(model.free_RVs)._plan) == ["Family"]
-    assert "NUTS is far faster, because many entries of 'z'" in caplog.text
+    assert "NUTS may be far faster, because many entries of 'z'" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -50,12 +50,15 @@ def predictor(v):
     return level + slope * X
 
 
-def assert_gradient_is_right(step, point):
+def assert_gradient_is_right(step, point, is_whitened=False):
     """A wrong gradient would leave the chain exact, and only slow."""
     density, position = (
         step._plan.blocks[0].load(point).walker.density,
         step._chain.states[0].position,
     )
+    if is_whitened:
+        [state] = step._chain.states
+        density.whiten_by(state.quadratics(density.target.quadratics.sigma), state.metric())
     gradient, unused = np.empty((2, len(position)))
     density(position, gradient)
     steps = 1e-5 * np.eye(len(position))

@@ -140,6 +140,10 @@ class Quadratics(NamedTuple):
     logs are exponents @ (1, its coordinates)."""
     stretches: np.ndarray = np.zeros((0, 0))
     """Orthogonal rows S. The noise that `whitening` gets is v + S.T @ S @ v."""
+    reflections: np.ndarray = np.zeros((0, 0))
+    """Those of a `rotation` z = V w. The groups and their effects are then the rows of w."""
+    strengths: np.ndarray = np.zeros(0)
+    """The curvature along each chosen column of V, when that was found."""
 
 
 class Metric(NamedTuple):

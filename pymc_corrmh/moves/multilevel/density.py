@@ -27,6 +27,7 @@ from pymc_corrmh.moves.multilevel.coordinates import (
 )
 from pymc_corrmh.moves.multilevel.effects import add_effects_gradient, fill_effects, white_noise
 from pymc_corrmh.moves.multilevel.likelihood import log_likelihood
+from pymc_corrmh.moves.multilevel.rotation import rotate
 from pymc_corrmh.moves.multilevel.warp import unwarp, warp
 from pymc_corrmh.numerics.jit import kernel
 from pymc_corrmh.numerics.pointer import address_of, evaluate
@@ -63,6 +64,7 @@ class Density:
         unwarp(metric, unwarped)
         if self.target.quadratics.exponents.size:
             _fill_parameters(self.target)
+            rotate(self.target.quadratics.reflections, self.place.z, True)
         x = dgesv(metric.root, unwarped - metric.centre)[2]
         return np.concatenate([x, white_noise(self.target)])
 
@@ -128,6 +130,9 @@ def graph_density(
     total = _fill_coordinates(target, position, scratch)
     _fill_parameters(target)
     total += fill_effects(target, position[size:], wanted)
+    for e in range(place.z.size):
+        work.by_z[e] = place.z[e]  # The way back needs the unrotated normals.
+    rotate(target.quadratics.reflections, place.z, False)
     fill_argument(graph, place)
     evaluate(graph.pointer, graph.argument, graph.result)
     first_value = graph.result.size - place.values.size
@@ -144,10 +149,14 @@ def graph_density(
         )
         at += n * n
     for e in range(place.z.size):
+        place.z[e] = work.by_z[e]
         work.by_z[e], work.by_effects[e] = graph.result[graph.places[e]], 0.0
+    rotate(target.quadratics.reflections, work.by_z, True)
     for j in range(place.parameters.size):
         work.by_parameters[j] = 0.0
     add_effects_gradient(target, position[size:], gradient[size:], by_coordinates)
+    for e in range(place.z.size):
+        place.z[e] = graph.argument[graph.places[e]]
     for j in range(graph.size):
         derivative = graph.result[j] + work.by_parameters[j]
         for i in range(graph.size, graph.size + exponents.shape[0]):

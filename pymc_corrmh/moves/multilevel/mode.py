@@ -81,6 +81,30 @@ def find_mode(
     return position
 
 
+def climb_briefly(
+    rng: np.random.Generator, density: Density, fitter: Fitter, roles: Roles, steps: int
+) -> np.ndarray | None:
+    """Like `find_mode`, but with one search of at most so many full `steps`."""
+    search = _Search(density, fitter, roles, np.inf)
+    with suppress(np.linalg.LinAlgError):
+        search.climb(rng, rng.standard_normal(len(density.place.z)), steps)
+    if search.evaluate() == -np.inf:
+        return None
+    density.whiten_by(metric=_with_warped_scales(density.target, roles))
+    return search.position
+
+
+def fit_coordinates(density: Density, fitter: Fitter, roles: Roles) -> None:
+    """Leave `density.place` where the coordinates alone fit best, with v = 0."""
+    search = _Search(density, fitter, roles, np.inf)
+    with suppress(np.linalg.LinAlgError):
+        for _ in range(MOST_STEPS):
+            search.renew_hessian([search.position.copy()])
+            if not search.move_coordinates() > 1.0:
+                break
+    search.evaluate()
+
+
 class _Search:
     """The metric is centred on the best coordinates so far, so x is zero between steps."""
 
@@ -109,11 +133,13 @@ class _Search:
         values = [self.evaluate_at(centre, np.diag(spread)) for centre in starts]
         self.evaluate_at(starts[np.argmax(values)], np.diag(spread))
 
-    def climb(self, rng: np.random.Generator, noise: np.ndarray | None) -> None:
+    def climb(
+        self, rng: np.random.Generator, noise: np.ndarray | None, steps: int = MOST_STEPS
+    ) -> None:
         """Move the coordinates and the effects in turn. `noise` is the v to average over."""
         is_cheap = self.density.size * (1 + bool(self.fitter.probes)) <= FEW_GRADIENTS
         values: list[float] = []
-        for taken in range(MOST_STEPS):
+        for taken in range(steps):
             spread, value = self._begin_step(taken, noise)
             if value == -np.inf:
                 break

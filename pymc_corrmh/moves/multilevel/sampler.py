@@ -118,7 +118,7 @@ class Walker:
         """Whiten about the mode. Only a chain that `tunes` may go there."""
         density, record = self.density, self.density.target.work.record
         start, state.window = record.copy(), Window()
-        mode = find_mode(rng, density, self._fitter, self._roles, self._settings.effort)
+        mode = self._find_mode(rng)
         state.keep(density.target.quadratics)
         state.centre, state.root, state.log_knees, state.growths = density.target.metric
         if mode is not None:
@@ -132,6 +132,9 @@ class Walker:
                 self._tune(rng, state, BatchStatistics.zeros(1))
         if mode is None or not tunes:
             record[:], self._point = start, None
+
+    def _find_mode(self, rng: np.random.Generator) -> np.ndarray | None:
+        return find_mode(rng, self.density, self._fitter, self._roles, self._settings.effort)
 
     def _whiten_by(self, state: MultilevelState) -> None:
         """Express `density.place` in the terms of `state`."""

@@ -65,6 +65,8 @@ class MultilevelState:
     nesting: list[np.ndarray] = field(default_factory=lambda: [*NO_ENTRIES])
     exponents: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     stretches: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    reflections: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    strengths: np.ndarray = field(default_factory=_nothing)
     """As in `Quadratics`."""
     step: float = 0.5
     step_updates: int = 0
@@ -82,12 +84,14 @@ class MultilevelState:
 
     def quadratics(self, sigma: int) -> Quadratics:
         parts = self.curvature, self.score, self.cross_curvature
-        return Quadratics(*parts, sigma, Sparse(*self.nesting), self.exponents, self.stretches)
+        maps = self.stretches, self.reflections, self.strengths
+        return Quadratics(*parts, sigma, Sparse(*self.nesting), self.exponents, *maps)
 
     def keep(self, quadratics: Quadratics) -> None:
         self.curvature, self.score = quadratics.curvature, quadratics.score
         self.cross_curvature, self.exponents = quadratics.cross_curvature, quadratics.exponents
         self.nesting, self.stretches = [*quadratics.nesting], quadratics.stretches
+        self.reflections, self.strengths = quadratics.reflections, quadratics.strengths
 
 
 def tune_step(state: MultilevelState, transition: Transition, wanted: float) -> None:

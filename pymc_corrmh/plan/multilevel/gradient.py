@@ -99,7 +99,9 @@ class GradientBlock(MultilevelBlock):
         groupings = Groupings.of(shapes, coordinates.size + np.arange(len(leaders)), zero_sums)
         is_single = any(value.dtype == "float32" for value in self._all_values)
         step = 1e-3 if is_single else 1e-6
-        self._fitter = ProbeFitter(groupings, coordinates.size, step) if places else NothingToFit()
+        self._fitter = (
+            self._probe_fitter(groupings, coordinates.size, step) if places else NothingToFit()
+        )
         rows = max(self._effects, sum(map(reader.size, reader.model.observed_RVs)))
         self._settle(groupings, COST_OF_A_ROW * rows, options)
 
@@ -110,6 +112,9 @@ class GradientBlock(MultilevelBlock):
     def _watched(self, total: Variable) -> list[tuple[Variable, int]]:
         """Parts of the log density that follow its gradient in the result, with their sizes."""
         return []
+
+    def _probe_fitter(self, groupings: Groupings, coordinates: int, step: float) -> ProbeFitter:
+        return ProbeFitter(groupings, coordinates, step)
 
     def _walker(self, density: Density, point: Point) -> Walker:
         return Walker(density, self._fitter, self._roles, self._settings)

@@ -17,11 +17,13 @@ from pymc_corrmh.model.multilevel.families import LIKELIHOODS
 from pymc_corrmh.model.multilevel.independent import hindrance, scaled_effects
 from pymc_corrmh.model.multilevel.parts import Part, find_parts
 from pymc_corrmh.model.multilevel.reading import Multilevel, read_multilevel
+from pymc_corrmh.model.multilevel.related import is_linear_normal, require_rotation
 from pymc_corrmh.model.variables.correlation import is_correlation
 from pymc_corrmh.plan.block import Block
 from pymc_corrmh.plan.draft import Draft, Kind, Offer, describe
 from pymc_corrmh.plan.multilevel.family import FamilyBlock
 from pymc_corrmh.plan.multilevel.gradient import GradientBlock
+from pymc_corrmh.plan.multilevel.rotated import RotatedBlock
 from pymc_corrmh.plan.regression.kind import moved_by_normal_data
 
 logger = logging.getLogger("pymc.corrmh")
@@ -58,10 +60,10 @@ def family(draft: Draft, part: Part) -> list[Block]:
             block = FamilyBlock(reader, model, draft.unclaimed, options)
     except Obstacle:
         return []  # The next kind decides.
-    if model.matrices:
-        require_separate_groups(draft, model.groups, FAMILY_COUPLING)
-    else:
+    if not model.matrices:
         block.is_tiny = _is_tiny(draft, part, FAMILY_ROWS)
+    elif _is_rotated(draft, part, model.groups, FAMILY_COUPLING):
+        return []
     describe(block, "multilevel", options)
     return [block]
 
@@ -89,19 +91,29 @@ def _read_family(draft: Draft, part: Part) -> Multilevel:
 def gradient(draft: Draft, part: Part) -> list[Block]:
     """Compiling a gradient pays only for effects that no regression moves."""
     reader, options = draft.reader, draft.options
-    if part.has_matrix:
-        search = TiedVariables(reader, part.rvs[0], draft.matrices, draft.unclaimed)
-    elif not scaled_effects(search := _independent(draft, part)):
-        return []
-    model = read_any_likelihood(reader, search)
+    model = _read_gradient(draft, part)
     if model is None or (model.matrices and _are_coefficients(draft, model)):
         return []
-    if model.matrices:
-        require_separate_groups(draft, model.groups, GRADIENT_COUPLING)
+    if model.matrices and _is_rotated(draft, part, model.groups, GRADIENT_COUPLING):
+        rotated = RotatedBlock(reader, model, options)
+        rotated.is_normal = is_linear_normal(reader, model)
+        describe(rotated, "multilevel", options, ", with the related levels rotated")
+        return [rotated]
     block = GradientBlock(reader, model, options)
     block.is_tiny = not model.matrices and _is_tiny(draft, part, GRADIENT_ROWS)
     describe(block, "multilevel", options, ", on the model's own gradient")
     return [block]
+
+
+def _read_gradient(draft: Draft, part: Part) -> AnyLikelihood | None:
+    def read() -> AnyLikelihood | None:
+        if part.has_matrix:
+            search = TiedVariables(draft.reader, part.rvs[0], draft.matrices, draft.unclaimed)
+        elif not scaled_effects(search := _independent(draft, part)):
+            return None
+        return read_any_likelihood(draft.reader, search)
+
+    return draft.read_once((AnyLikelihood, *part.rvs, None, *draft.unclaimed), read)
 
 
 def _independent(draft: Draft, part: Part) -> TiedVariables:
@@ -128,16 +140,38 @@ def _is_tiny(draft: Draft, part: Part, fewest: int) -> bool:
     return rows < fewest and not reader.free_variables_in(spreads)
 
 
-def require_separate_groups(draft: Draft, groups: Sequence[Groups], most: float) -> None:
-    """Raise if the likelihood ties the groups too closely. A caller who names them is warned."""
+def _is_rotated(draft: Draft, part: Part, groups: Sequence[Groups], most: float) -> bool:
+    """Whether the likelihood ties the groups too closely. Declines them if no rotation suits."""
+
+    def require() -> None:
+        if (model := _read_gradient(draft, part)) is None:
+            raise Obstacle("they were not found")
+        require_rotation(draft.reader, model)
+
     if coupled := coupled_effects(draft.reader, draft.matrices, groups, most):
-        reason = (
-            f"many entries of {coupled[0].name!r} enter the same observations, as the shocks of a "
-            "latent series do, and the multilevel move suits only separate groups"
-        )
-        if draft.named is None:
-            raise Obstacle(reason)
-        logger.warning("CholRowMetropolis: NUTS is far faster, because %s.", reason)
+        try:
+            draft.read_once((RotatedBlock, *part.rvs, None, *draft.unclaimed), require)
+            return True
+        except Obstacle as obstacle:
+            _decline(draft, coupled, str(obstacle))
+    return False
+
+
+def require_separate_groups(draft: Draft, groups: Sequence[Groups], most: float) -> None:
+    """For a move that cannot rotate them."""
+    if coupled := coupled_effects(draft.reader, draft.matrices, groups, most):
+        _decline(draft, coupled, "its move suits only separate groups")
+
+
+def _decline(draft: Draft, coupled: Sequence[Variable], why: str) -> None:
+    """Raise, with `why` they are not rotated. A caller who names the effects is only warned."""
+    reason = (
+        f"many entries of {coupled[0].name!r} enter the same observations, as the shocks of a "
+        f"latent series do, and {why}"
+    )
+    if draft.named is None:
+        raise Obstacle(reason)
+    logger.warning("CholRowMetropolis: NUTS may be far faster, because %s.", reason)
 
 
 def _are_coefficients(draft: Draft, model: AnyLikelihood) -> bool:

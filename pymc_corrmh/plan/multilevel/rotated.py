@@ -1,0 +1,34 @@
+"""The block on the model's own gradient, for one grouping whose levels are related."""
+
+import numpy as np
+from typing_extensions import override
+
+from pymc_corrmh.model.reader import Point
+from pymc_corrmh.moves.multilevel.arrays import Groupings
+from pymc_corrmh.moves.multilevel.density import Density
+from pymc_corrmh.moves.multilevel.rotated import RotatedFitter, RotatedWalker
+from pymc_corrmh.plan.multilevel.gradient import GradientBlock
+
+
+class RotatedBlock(GradientBlock):
+    is_normal = False
+    """Whether the effects can be integrated out."""
+
+    @override
+    def _probe_fitter(self, groupings: Groupings, coordinates: int, step: float) -> RotatedFitter:
+        fitter = RotatedFitter(groupings, coordinates, step)
+        # A few smooth directions hold most of the curvature, and there a mean looks like a scale.
+        fitter.least_share = np.where(self._roles.linear, 0.999, 0.8)
+        return fitter
+
+    @override
+    def _walker(self, density: Density, point: Point) -> RotatedWalker:
+        return RotatedWalker(density, self._fitter, self._roles, self._settings)
+
+    @override
+    def drawback(self) -> str | None:
+        return (
+            "its data are normal, and linear in a latent series or field"
+            if self.is_normal
+            else super().drawback()
+        )
