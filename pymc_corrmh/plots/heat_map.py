@@ -60,8 +60,8 @@ def plot_correlations(
     if minus is None:
         draws, is_known = as_asked(draws, partial, labels)
     else:
-        given = (idata, minus) if isinstance(minus, str) else (minus, None)
-        draws, is_known = difference(draws, read_draws(*given, "minus"), partial, labels)
+        source, name = (idata, minus) if isinstance(minus, str) else (minus, None)
+        draws, is_known = difference(draws, read_draws(source, name, "minus"), partial, labels)
         quantity, interval = "difference", interval or 0.95
     n, batch = len(draws.labels), draws.matrices.shape[2:-2]
     if (count := math.prod(batch)) > MOST_PANELS:
