@@ -107,10 +107,11 @@ def batch(free):
     return sd[..., None] * UniformCorrelationCholesky("C", N, ETA, shape=(2, N, N))
 
 
-def pooled():
-    """Twelve matrices about a common one."""
-    spread, common = pm.HalfNormal("spread", 0.3), pm.Normal("common", 0, 0.5, shape=N)
-    return pt.linalg.cholesky(inverse_fisher_z(common + spread * pm.Normal("own", shape=(12, N))))
+def pooled(is_walk=False):
+    """Twelve matrices about a common one, or on a walk from it."""
+    own = pm.HalfNormal("spread", 0.5) * pm.Normal("own", shape=(12, N))
+    z = pm.Normal("common", 0, 0.5, shape=N) + (own.cumsum(axis=0) if is_walk else own)
+    return pt.linalg.cholesky(inverse_fisher_z(z))
 
 
 def one_factor(free):
@@ -133,6 +134,7 @@ MATRICES = {
     "weibull": scaled(from_factor, lambda: pm.Weibull("sd", 3, 1, shape=N)),
     "batch": batch,
     "pooled": scaled(pooled),
+    "drifting": scaled(lambda: pooled(is_walk=True)),
     "loadings": one_factor,
     # Group effects may have scales alone.
     "independent": lambda free: scales(),
@@ -434,7 +436,7 @@ CASES += [
     Case("independent", "counts", "vector", "many", "none", "values"),
     Case("factor", "amounts", "zero", "many", "sample", "values"),
     Case("factor", "amounts", "zero", "many", "none", "shape"),
-    Case("pooled", "normal", "regression", "many", "none", "values"),
+    Case("drifting", "normal", "regression", "many", "none", "values"),
     Case("loadings", "binary", "vector", "many", "none", "values"),
     Case("factor", "mixed", "vector", "many", "none", "values"),
     Case("factor", "mixed", "vector", "many", "none", "kinds"),

@@ -65,6 +65,31 @@ def test_the_multilevel_move_takes_pooled_matrices_on_reduced_rows(define, width
     assert any(x.owner and isinstance(x.owner.op, NormalRows) for x in graphs)
 
 
+def walk(pairs=(3,)):
+    steps = pm.HalfNormal("drift", 0.1) * pm.Normal("z", shape=(40, *pairs))
+    return pm.Normal("start", 0, 0.5, shape=3) + steps.cumsum(axis=0).reshape((40, -1))
+
+
+def network():
+    return pm.HalfNormal("spread", 0.2) * pm.Normal("z", shape=(1, 15))
+
+
+@pytest.mark.parametrize(
+    ("define", "found"),
+    [
+        (walk, ["Rotated"]),
+        (lambda: walk(()), ["Rotated"]),
+        (lambda: pt.as_tensor(np.ones((40, 1))) * network(), []),
+    ],
+)
+def test_the_steps_of_a_walk_are_rotated(define, found):
+    with pm.Model():
+        R = inverse_fisher_z(define())
+        y = np.random.default_rng(0).normal(size=(40, 50, R.type.shape[-1]))
+        pm.MvNormal("y", 0.0, R[:, None], observed=y)
+        assert kinds(proved_plan()) == found
+
+
 def test_nuts_gets_the_statistics_of_large_matrices_but_the_step_takes_them():
     with pm.Model():
         observe(pooled(13, 3))

@@ -68,7 +68,7 @@ def _groupings(
         if matrix.rv in in_cells or not {*reader.terms_reading(matrix.rv)} <= {*tables}
     ]
     groupings, unmatched = search.correlated(of_effects), search.layouts.unmatched
-    if search.has_link:  # Its groups may be of any width.
+    if search.linked:  # Its groups may be of any width.
         return groupings + search.separate
     scaled = [rv for rv in unmatched if search.scales[rv]]
     large = [rv for rv in unmatched if reader.size(rv) > MANY_LEVELS and rv not in scaled]

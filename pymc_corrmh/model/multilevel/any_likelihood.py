@@ -75,7 +75,7 @@ def read_any_likelihood(reader: ModelReader, search: "TiedVariables") -> AnyLike
     rvs = [rv for grouping in groupings for rv in grouping.rvs]
     if search.matrices and not any(_reaches_data(reader, rv) for rv in rvs):
         return None
-    return search.result(groupings + search.separate)
+    return search.result(groupings + search.separate + search.related)
 
 
 class TiedVariables:
@@ -123,11 +123,11 @@ class TiedVariables:
         }
 
     @cached_property
-    def has_link(self) -> bool:
-        """Whether the variables enter a matrix through `inverse_fisher_z`."""
+    def linked(self) -> list[Variable]:
+        """The graphs that `inverse_fisher_z` makes into matrices for the variables' terms."""
         terms = [term for rv in self.tied for term in self._reader.terms_reading(rv)]
         graphs = ancestors(terms, self._reader.model.free_RVs)
-        return any(isinstance(operation(x), InverseFisherZ) for x in graphs)
+        return [x.owner.inputs[0] for x in graphs if isinstance(operation(x), InverseFisherZ)]
 
     @cached_property
     def rows(self) -> RowGroups:
@@ -139,7 +139,7 @@ class TiedVariables:
         reader, matrices = self._reader, {matrix.rv for matrix in self.matrices}
         zero_sums = [rv for rv, law in self.laws.items() if law.has_zero_sum]
         # A group with a matrix of its own has an effect for each pair of columns.
-        widest = MOST_FIXED_EFFECTS if self.has_link else FEW_COLUMNS
+        widest = MOST_FIXED_EFFECTS if self.linked else FEW_COLUMNS
         found = [
             grouping
             for rv in (*self.layouts.unmatched, *zero_sums)
@@ -148,6 +148,19 @@ class TiedVariables:
             and (grouping := self.rows.separate(rv, widest))
         ]
         return _in_parts(self.rows.joined(found, widest)) if found else []
+
+    @cached_property
+    def related(self) -> list[NormalsByGroup]:
+        """The scaled normals of a link whose levels share rows, as the steps of a walk do."""
+        reader, found = self._reader, list[NormalsByGroup]()
+        for z in () if self.matrices else self.linked:
+            pairs = reader.at_start([z])[0].shape[-1]
+            for rv in (rv for rv in reader.free_variables_in([z]) if self.scales.get(rv)):
+                is_new = not any(rv in grouping.rvs for grouping in (*self.separate, *found))
+                places = _by_level(reader.at_start([rv])[0].shape, pairs)
+                if is_new and rv in self.layouts.unmatched and places.shape[1] > FEW_COLUMNS:
+                    found.append(NormalsByGroup(None, 0, [rv], places))
+        return found
 
     def correlated(self, matrices: Sequence[CorrelationVariable]) -> list[NormalsByGroup]:
         """The groupings of these matrices, centred or not."""
@@ -166,7 +179,7 @@ class TiedVariables:
         found.sort(key=lambda grouping: grouping.places.shape[::-1])
         effects = {rv: laws[rv] for rv in tied if any(rv in g.rvs for g in found)}
         plain = {matrix.rv: matrix for matrix in self.matrices if matrix.region is None}
-        cells = MissingCells(reader, tied if self.has_link else ())
+        cells = MissingCells(reader, tied if self.linked else ())
         others = [rv for rv in tied if rv not in {*effects, *plain, *cells.rvs}]
         pairs = sum(matrix.count * matrix.n * (matrix.n - 1) // 2 for matrix in plain.values())
         if pairs + sum(map(reader.size, others)) > MOST_FIXED_EFFECTS:
@@ -176,6 +189,14 @@ class TiedVariables:
         if sum(sizes[:-1]) > MOST_PROBES or sum(sizes[:-1]) * sum(sizes) > MOST_PROBED_ENTRIES:
             raise Obstacle("more than one of its grouping factors has very many effects")
         return AnyLikelihood(self.matrices, effects, found, others, cells)
+
+
+def _by_level(shape: tuple[int, ...], pairs: int) -> np.ndarray:
+    """The places of an array's entries, with a row for each pair if it has an axis for those."""
+    places = np.arange(math.prod(shape)).reshape(shape)
+    for axis in (axis for axis in reversed(range(len(shape))) if shape[axis] == pairs):
+        return np.moveaxis(places, axis, 0).reshape(pairs, -1)
+    return places.reshape(1, -1)
 
 
 def _in_parts(groupings: list[NormalsByGroup]) -> list[NormalsByGroup]:

@@ -15,10 +15,10 @@ from pymc_corrmh.model.variables.priors import is_positive
 
 
 def scaled_effects(search: TiedVariables) -> list[Variable]:
-    """The normal variables that have a free scale, and whose groups share no rows."""
+    """The normal variables with a free scale, whose groups share no rows or are related."""
     if not any(search.scales.values()):
         return []  # This spares most models the experiments.
-    found = {rv for grouping in search.separate for rv in grouping.rvs}
+    found = {rv for grouping in search.separate + search.related for rv in grouping.rvs}
     return [rv for rv in search.tied if rv in found and search.scales[rv]]
 
 

@@ -94,7 +94,8 @@ def gradient(draft: Draft, part: Part) -> list[Block]:
     model = _read_gradient(draft, part)
     if model is None or (model.matrices and _are_coefficients(draft, model)):
         return []
-    if model.matrices and _is_rotated(draft, part, model.groups, GRADIENT_COUPLING):
+    may_be_coupled = model.matrices or _independent(draft, part).related
+    if may_be_coupled and _is_rotated(draft, part, model.groups, GRADIENT_COUPLING):
         rotated = RotatedBlock(reader, model, options)
         rotated.is_normal = is_linear_normal(reader, model)
         describe(rotated, "multilevel", options, ", with the related levels rotated")
