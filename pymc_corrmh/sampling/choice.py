@@ -57,18 +57,20 @@ def decide(start: Point, arguments: dict[str, Any]) -> Decision:
             matrices = filter(is_correlation, model.free_RVs)
             _warn_of_confusions(reader, (CorrelationVariable(reader, rv) for rv in matrices))
         reason = f"the levels of {search.reductions[0].terms[0].name} are related"
-        return _for_nuts(search, arguments, reason)
+        return _for_nuts(search.reader, search, arguments, reason)
     # The self-check takes time, and is needless for a model that is handed over.
-    decision = _decide(reader.with_all_terms(), search, arguments, check=False)
+    decision = _decide(search.reader.with_all_terms(), search, arguments, check=False)
     if decision.plan is not None and not _passes_self_check(decision.plan):
         decision = _decide(reader, search, arguments, check=True)
     return decision
 
 
-def _for_nuts(search: EffectsSearch, arguments: dict[str, Any], reason: str) -> Decision:
-    found = reductions_for(search.reader, arguments, True, search.reductions)
+def _for_nuts(
+    reader: ModelReader, search: EffectsSearch, arguments: dict[str, Any], reason: str
+) -> Decision:
+    found = reductions_for(reader, arguments, True, search.reductions)
     reason = "; ".join([reason, *search.refusals])
-    return Decision(None, {pm.NUTS}, reason, found, suits_low_rank(search.reader, found, arguments))
+    return Decision(None, {pm.NUTS}, reason, found, suits_low_rank(reader, found, arguments))
 
 
 def _decide(
@@ -80,7 +82,7 @@ def _decide(
     steps, reader = pymc_steps(arguments["model"]), reader.with_all_terms()
     every = {*steps.values()}
     if every == {pm.NUTS}:
-        return _for_nuts(search, arguments, str(setback))
+        return _for_nuts(reader, search, arguments, str(setback))
     if plan is None:
         return Decision(None, every, str(setback), reductions_for(reader, arguments, False))
     needed = {steps[reader.model.rvs_to_values[rv].name] for rv in plan.left_out}
