@@ -4,6 +4,7 @@ The move uses the model's own logp, so nothing here needs proof: a wrong guess c
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 import pymc as pm
@@ -13,18 +14,22 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scalar.basic import Add, Sub
 from scipy.optimize import minimize
 
-from pymc_corrmh.model.graph.obstacles import Obstacle
+from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
 from pymc_corrmh.model.graph.ops import operation
-from pymc_corrmh.model.multilevel.any_likelihood import AnyLikelihood
-from pymc_corrmh.model.multilevel.coupling import STEP, Experiments, valid_point
+from pymc_corrmh.model.multilevel.any_likelihood import WIDEST_PART, AnyLikelihood, TiedVariables
+from pymc_corrmh.model.multilevel.coupling import STEP, Experiments, coupled_effects, valid_point
+from pymc_corrmh.model.multilevel.layouts import NormalsByGroup
 from pymc_corrmh.model.reader import ModelReader, Point
 
 # Finding a rotation takes up to levels² of memory, and levels³ of time.
 MOST_LEVELS = 3000
 # With fewer observations for each effect, the effects can take the place of a free noise.
 LEAST_REPLICATES = 3
-# Unless the data tell this many times as much as the prior in some direction, NUTS is as fast.
-LEAST_STRENGTH = 200.0
+# Unless the data tell this many times as much as the prior in some direction, little is gained.
+LEAST_STRENGTH = 50.0
+# With no matrix, NUTS does well on a few weights of a basis, or on loosely coupled coefficients.
+FEWEST_LEVELS, SERIES_COUPLING = 50, 5.0
+# The steps towards the data, and then towards the strongest direction.
 CLIMBS, POWERS = 20, 4
 # The places of the mean and of the scale among a family's parameters.
 LOCATION_SCALE = {
@@ -33,6 +38,21 @@ LOCATION_SCALE = {
     pm.StudentT.rv_type: (1, 2),
     pm.MvStudentT.rv_type: (1, 2),
 }
+
+
+def read_series(reader: ModelReader, search: TiedVariables) -> AnyLikelihood | None:
+    """Variables with no matrix, if their only normals with a free scale are worth rotating."""
+    with suppress(Obstacle), failure_as_obstacle():
+        [rv] = (rv for rv, scales in search.scales.items() if scales)
+        places = np.arange(reader.size(rv)).reshape(len(reader.at_start([rv])[0]), -1)
+        n, levels = (places := min(places, places.T, key=len)).shape
+        if n <= WIDEST_PART and levels >= FEWEST_LEVELS and not search.laws[rv].has_zero_sum:
+            model = search.result([NormalsByGroup(None, 0, [rv], places)])
+            is_coupled = coupled_effects(reader, [], model.groups, SERIES_COUPLING)
+            if is_coupled and not is_linear_normal(reader, model):
+                require_rotation(reader, model)
+                return model
+    return None
 
 
 def require_rotation(reader: ModelReader, model: AnyLikelihood) -> None:

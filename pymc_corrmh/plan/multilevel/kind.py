@@ -17,7 +17,7 @@ from pymc_corrmh.model.multilevel.families import LIKELIHOODS
 from pymc_corrmh.model.multilevel.independent import hindrance, scaled_effects
 from pymc_corrmh.model.multilevel.parts import Part, find_parts
 from pymc_corrmh.model.multilevel.reading import Multilevel, read_multilevel
-from pymc_corrmh.model.multilevel.related import is_linear_normal, require_rotation
+from pymc_corrmh.model.multilevel.related import read_series, require_rotation
 from pymc_corrmh.model.variables.correlation import is_correlation
 from pymc_corrmh.plan.block import Block
 from pymc_corrmh.plan.draft import Draft, Kind, Offer, describe
@@ -91,15 +91,18 @@ def _read_family(draft: Draft, part: Part) -> Multilevel:
 def gradient(draft: Draft, part: Part) -> list[Block]:
     """Compiling a gradient pays only for effects that no regression moves."""
     reader, options = draft.reader, draft.options
-    model = _read_gradient(draft, part)
+    try:
+        model = _read_gradient(draft, part)
+    except Obstacle:
+        search = TiedVariables(reader, part.rvs[0], draft.matrices, draft.unclaimed)
+        if part.has_matrix or (model := read_series(reader, search)) is None:
+            raise
+        return [RotatedBlock(reader, model, options)]
     if model is None or (model.matrices and _are_coefficients(draft, model)):
         return []
     may_be_coupled = model.matrices or _independent(draft, part).related
     if may_be_coupled and _is_rotated(draft, part, model.groups, GRADIENT_COUPLING):
-        rotated = RotatedBlock(reader, model, options)
-        rotated.is_normal = is_linear_normal(reader, model)
-        describe(rotated, "multilevel", options, ", with the related levels rotated")
-        return [rotated]
+        return [RotatedBlock(reader, model, options)]
     block = GradientBlock(reader, model, options)
     block.is_tiny = not model.matrices and _is_tiny(draft, part, GRADIENT_ROWS)
     describe(block, "multilevel", options, ", on the model's own gradient")

@@ -3,16 +3,22 @@
 import numpy as np
 from typing_extensions import override
 
-from pymc_corrmh.model.reader import Point
+from pymc_corrmh.model.multilevel.any_likelihood import AnyLikelihood
+from pymc_corrmh.model.multilevel.related import is_linear_normal
+from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.moves.multilevel.arrays import Groupings
 from pymc_corrmh.moves.multilevel.density import Density
 from pymc_corrmh.moves.multilevel.rotated import RotatedFitter, RotatedWalker
+from pymc_corrmh.plan.block import Options
+from pymc_corrmh.plan.draft import describe
 from pymc_corrmh.plan.multilevel.gradient import GradientBlock
 
 
 class RotatedBlock(GradientBlock):
-    is_normal = False
-    """Whether the effects can be integrated out."""
+    def __init__(self, reader: ModelReader, model: AnyLikelihood, options: Options) -> None:
+        super().__init__(reader, model, options)
+        self._can_be_integrated_out = is_linear_normal(reader, model)
+        describe(self, "multilevel", options, ", with the related levels rotated")
 
     @override
     def _probe_fitter(self, groupings: Groupings, coordinates: int, step: float) -> RotatedFitter:
@@ -27,8 +33,6 @@ class RotatedBlock(GradientBlock):
 
     @override
     def drawback(self) -> str | None:
-        return (
-            "its data are normal, and linear in a latent series or field"
-            if self.is_normal
-            else super().drawback()
-        )
+        if self._can_be_integrated_out:
+            return "its data are normal, and linear in a latent series or field"
+        return super().drawback()
