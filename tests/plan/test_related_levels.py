@@ -73,6 +73,12 @@ def beside_groups():
     counts(shocks().cumsum(0) + sites[np.arange(DAYS) % 5, None])
 
 
+def one_series(days=4 * DAYS):
+    """No matrix, and a free nu."""
+    level = pm.HalfNormal("pace", 0.3) * pm.Normal("z", shape=days).cumsum()
+    pm.StudentT("y", nu=pm.Gamma("nu", 2, 0.1), sigma=pt.exp(level), observed=REAL[:days, 0])
+
+
 def choice_for(define):
     with model_of(define):
         return decision()
@@ -86,6 +92,7 @@ def choice_for(define):
         centred_volatility,
         by_scan,
         with_own_scales,
+        one_series,
         lambda: counts(ROOT @ shocks()),
         lambda: records(student),
     ],
@@ -107,6 +114,7 @@ def test_strong_data_are_rotated(define):
         ),
         (dispersed_counts, "'log_alpha' sets the noise"),
         (beside_groups, "other group effects"),
+        (lambda: one_series(DAYS), "enter the same observations"),
     ],
 )
 def test_the_others_go_to_nuts(define, why):
