@@ -93,8 +93,8 @@ def sample_in_pymc_loop(arguments: dict[str, Any], **own: Any) -> Any:
     given |= {"nuts_sampler": "pymc", "compute_convergence_checks": False}
     if "compile_kwargs" in given:
         pairs = given["compile_kwargs"].items()
-        if "jitter_rvs" in given["compile_kwargs"]:
-            given.setdefault("init", "adapt_diag")  # PyMC jitters every variable, or none.
+        if "jitter_rvs" in given["compile_kwargs"] and given.get("init", "auto") == "auto":
+            given["init"] = "adapt_diag"  # PyMC jitters every variable, or none.
         given["compile_kwargs"] = {name: x for name, x in pairs if name not in _compat.OF_NUTPIE}
     options = given.pop("nuts", {})
     options = {"max_treedepth" if name == "maxdepth" else name: x for name, x in options.items()}

@@ -63,8 +63,14 @@ def tamed_variables(reader: ModelReader, arguments: dict[str, Any]) -> list[Vari
 
 
 def _has_chosen(arguments: dict[str, Any]) -> bool:
-    given = {*arguments, *arguments.get("compile_kwargs", {})}
-    return bool({"nuts_sampler", "jitter_rvs"} & given) or arguments.get("init", "auto") != "auto"
+    """Whether the caller has chosen the jitter, or a sampler whose jitter cannot be changed."""
+    sampler = arguments.get("nuts_sampler", "pymc")
+    takes_starts = sampler == "nutpie" and _compat.nutpie_takes(arguments | {"initvals": {}})
+    return (
+        not (sampler == "pymc" or takes_starts)
+        or "jitter_rvs" in arguments.get("compile_kwargs", {})
+        or arguments.get("init", "auto") != "auto"
+    )
 
 
 def _wild_variables(reader: ModelReader) -> list[Variable]:

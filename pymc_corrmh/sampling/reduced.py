@@ -135,9 +135,9 @@ def _add_integrated(
             x.name: _joined(posterior[x.name].values).astype(x.dtype) for x in completion.sampled
         }
         arrays, logps = completion(stacks, shape)
-        posterior = posterior.assign(
-            {name: _labelled(model, name, x) for name, x in arrays.items()}
-        )
+        # The trace may have the caller's labels already, so the arrays join it by position.
+        added = xr.Dataset({name: _labelled(model, name, x) for name, x in arrays.items()})
+        posterior = posterior.assign(added.drop_vars(posterior.coords, errors="ignore").data_vars)
         posterior = posterior[sorted(posterior.data_vars, key=lambda name: order.get(name, -1))]
         groups[f"{prefix}posterior"] = results.relabelled(
             posterior, arguments.get("idata_kwargs", {})

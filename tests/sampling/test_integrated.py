@@ -60,6 +60,16 @@ def test_var_names_and_initvals_may_name_the_effects_or_not():
     assert [*idata.posterior.data_vars] == ["rise"]
 
 
+def test_labels_that_the_caller_gives_rename_the_effects_and_do_not_move_them():
+    plain, renamed = (
+        short_run(walks(Y), idata_kwargs={"coords": {"series": labels}}).posterior
+        for labels in ([*"ab"], [*"bc"])
+    )
+    assert renamed["level"]["series"].values.tolist() == [*"bc"]
+    assert renamed["level"]["day"][0] == 10
+    np.testing.assert_array_equal(renamed["level"], plain["level"])
+
+
 def test_the_reason_says_why_effects_stay_in_the_model():
     with pm.Model():
         lags = abs(np.arange(DAYS)[:, None] - np.arange(DAYS))

@@ -39,5 +39,7 @@ def test_a_link_that_bears_the_jitter_keeps_it():
 
 def test_the_nuts_of_pymc_starts_there_too():
     options = {"chains": 1, "tune": 0, "max_treedepth": 1, "compute_convergence_checks": False}
-    idata = sample(1, model=model_with(2, 1000), keep_warning_stat=True, random_seed=0, **options)
+    idata = sample(
+        1, model=model_with(2, 1000), nuts_sampler="pymc", init="auto", random_seed=0, **options
+    )
     assert abs(idata.posterior["z"]).max() < 0.01
