@@ -52,7 +52,12 @@ def with_own_scales():
 
 def records(observe):
     """Four of each level, in raw units."""
-    observe(100 * (ROOT @ shocks())[RECORDS], pm.HalfNormal("noise", 30), observed=50 * REAL)
+    chol = pm.LKJCholeskyCov("cov", n=2, eta=2, sd_dist=pm.HalfNormal.dist(200))[0]
+    mean = (
+        pm.Normal("mu", 0, 1e4, shape=2)
+        + (ROOT @ pm.Normal("z", shape=(DAYS, 2)) @ chol.T)[RECORDS]
+    )
+    observe(mean, pm.HalfNormal("noise", 30), observed=5000 + 50 * REAL)
 
 
 def student(mean, noise, observed):

@@ -3,7 +3,7 @@
 The move uses the model's own logp, so nothing here needs proof: a wrong guess costs only speed.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -14,12 +14,14 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scalar.basic import Add, Sub
 from scipy.optimize import minimize
 
+from pymc_corrmh.model.graph.evaluation import Evaluation
 from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
 from pymc_corrmh.model.graph.ops import operation
 from pymc_corrmh.model.multilevel.any_likelihood import WIDEST_PART, AnyLikelihood, TiedVariables
 from pymc_corrmh.model.multilevel.coupling import STEP, Experiments, coupled_effects, valid_point
 from pymc_corrmh.model.multilevel.layouts import NormalsByGroup
 from pymc_corrmh.model.reader import ModelReader, Point
+from pymc_corrmh.model.variables.correlation import CorrelationVariable
 
 # Finding a rotation takes up to levels² of memory, and levels³ of time.
 MOST_LEVELS = 3000
@@ -125,7 +127,13 @@ def _has_fixed_relation(trial: Experiments, model: AnyLikelihood) -> bool:
 
 def _strength(trial: Experiments, model: AnyLikelihood) -> float:
     """About the largest curvature of the likelihood, over that of the effects' prior."""
-    reader, point = trial.reader, _climbed(trial, model)
+    reader, point = trial.reader, trial.base
+    # Data in raw units are far from the start.
+    for matrix in (matrix for matrix in model.matrices if matrix.holds_scales):
+        point = _with_typical_scales(reader, matrix, point)
+    fixed = [rv for rv in model.others if reader.model.rvs_to_transforms[rv] is None]
+    for rvs in filter(None, (fixed, [*fixed, *trial.rvs])):
+        point = _climbed(trial, rvs, point)
     here = trial.at(trial.gradient, 0.0, point)[trial.places]
     image = np.random.default_rng(0).random(here.shape)
     for _ in range(POWERS):
@@ -136,18 +144,26 @@ def _strength(trial: Experiments, model: AnyLikelihood) -> float:
     return abs(np.vdot(step, image)) / ((2 * b - a - c) * STEP**4)
 
 
-def _climbed(trial: Experiments, model: AnyLikelihood) -> Point:
-    """A point nearer to the data, for the start's scales. Counts may be far from the start."""
+def _with_typical_scales(reader: ModelReader, matrix: CorrelationVariable, point: Point) -> Point:
+    """PyMC starts the scales of an LKJCholeskyCov at 1, whatever their prior."""
+    scales, evaluate = pt.tensor(shape=(1, matrix.n), dtype="float64"), reader.evaluation(point)
+    prior = pt.add(pt.log(scales).sum(), *map(pt.sum, matrix.own_terms(scales)))
+    choices = np.exp(np.arange(-14.0, 15.0))[:, None, None] * np.ones((1, matrix.n))
+    best = choices[np.nanargmax([Evaluation(evaluate.known | {scales: x})(prior) for x in choices])]
+    return point | {matrix.value.name: matrix.encode(matrix.read(point)[0], best)}
+
+
+def _climbed(trial: Experiments, rvs: Sequence[Variable], point: Point) -> Point:
+    """The point after some steps of `rvs` towards their mode."""
     reader = trial.reader
-    fixed = [rv for rv in model.others if reader.model.rvs_to_transforms[rv] is None]
-    values = [reader.model.rvs_to_values[rv] for rv in (*trial.rvs, *fixed)]
+    values = [reader.model.rvs_to_values[rv] for rv in rvs]
     total = pt.add(0.0, *map(pt.sum, reader.logps.values()))
-    gradient, start = pt.grad(total, values), [trial.base[x.name] for x in values]
+    gradient, start = pt.grad(total, values), [point[x.name] for x in values]
 
     def point_of(flat: np.ndarray) -> Point:
         parts = np.split(flat, np.cumsum([x.size for x in start])[:-1])
         pairs = zip(values, parts, start, strict=True)
-        return trial.base | {value.name: x.reshape(like.shape) for value, x, like in pairs}
+        return point | {value.name: x.reshape(like.shape) for value, x, like in pairs}
 
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
         found = -trial.at([total, *gradient], 0.0, point_of(flat))
