@@ -16,7 +16,7 @@ from plans import kinds
 from rotated import shocks
 from scipy import stats
 
-from pymc_corrmh import CholRowMetropolis
+from pymc_corrmh import CholRowMetropolis, UniformCorrelationCholesky
 from pymc_corrmh.model.graph.evaluation import interpreter
 from pymc_corrmh.model.multilevel import related
 from pymc_corrmh.moves.multilevel.rotated import strong_directions
@@ -82,6 +82,25 @@ def test_a_stored_state_holds_the_rotation():
     other.sampling_state = pickle.loads(pickle.dumps(step.sampling_state))
     np.testing.assert_allclose(*(walk(x, point, 100)[0][-1]["z"] for x in (step, other)))
     assert_gradient_is_right(step, point, is_whitened=True)
+
+
+@pytest.mark.slow
+def test_a_state_of_the_other_kind_of_block_starts_afresh():
+    """With no free scale, the states of both blocks have the same sizes."""
+    with pm.Model() as model:
+        b = pm.Normal("z", shape=(30, 2)) @ UniformCorrelationCholesky("L", n=2).T
+        level = pm.Normal("a", 4, 1, shape=2) + 0.2 * b.cumsum(axis=0)
+        pm.Poisson("y", pt.exp(level), observed=np.full((30, 2), 50))
+        rotated = CholRowMetropolis(rng=1)
+        with mock.patch.object(related, "LEAST_STRENGTH", np.inf):
+            family = CholRowMetropolis(model.free_RVs, rng=1)
+    assert kinds(rotated._plan) + kinds(family._plan) == ["Rotated", "Family"]
+    point, _ = tuned(rotated, model), tuned(family, model)
+    rotated._chain.states, family._chain.states = family._chain.states, rotated._chain.states
+    points, _ = walk(rotated, point, 30)
+    assert np.std([p["a"] for p in points], axis=0).min() > 0.05
+    walk(family, point, 1)
+    assert not family._chain.states[0].reflections.size
 
 
 @pytest.mark.slow

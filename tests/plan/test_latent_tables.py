@@ -146,6 +146,17 @@ def test_a_tiny_table_with_no_correlation_variable_goes_to_nuts():
     assert choice.plan is None and "fewer than 200 cells" in choice.reason
 
 
+@pytest.mark.parametrize("is_in_matrix", [True, False])
+def test_many_shrunk_numbers_go_to_nuts_unless_they_make_the_matrix(is_in_matrix):
+    with pm.Model():
+        shrunk, y = pm.Laplace("b", 0, pm.HalfNormal("tau"), shape=66), Y.ravel()[:792]
+        mean = 0 if is_in_matrix else shrunk[:12]
+        corr = inverse_fisher_z(shrunk if is_in_matrix else pm.Normal("z", shape=66))
+        margins = pm.Logistic.dist(mean, 1, shape=12)
+        GaussianCopula("y", margins, corr=corr, observed=y.reshape(66, 12))
+        assert (decision().plan is not None) == is_in_matrix
+
+
 def test_a_copula_without_open_cells_has_no_uniforms_to_move():
     with pm.Model():
         margins = pm.Logistic.dist(pm.Normal("mu", shape=2), 1)

@@ -21,7 +21,7 @@ class LatentModel(NamedTuple):
     """All but the uniforms."""
     tables: list[OpenTable]
     unwhitened: int
-    """The entries with a free scale in the means of probit tables that have no group effects."""
+    """The entries with a free scale that are no group effects, and do not make a table's matrix."""
 
 
 def read_latent(
@@ -46,9 +46,13 @@ def read_latent(
         return None
     tables = [read_table(reader, term, search.matrices) for term in uniforms]
     rest = search.result(groupings)
-    means = [term.owner.op.dist_params(term.owner)[0] for term in terms if is_probit]
-    in_means = [rv for rv in reader.free_variables_in(means) if not rest.groupings]
-    scaled = [rv for rv in in_means if search.multipliers[rv] or {*reader.read_by(rv)} - {rv}]
+    parameters = [term.owner.op.dist_params(term.owner) for term in terms]
+    if search.matrices:  # Then the move pays, unless they are all that a probit mean holds.
+        means = [x[0] for x in parameters if is_probit and not rest.groupings]
+        counted = reader.free_variables_in(means)
+    else:
+        counted = [*{*rest.others} - {*reader.free_variables_in([x[-2] for x in parameters])}]
+    scaled = [rv for rv in counted if search.multipliers[rv] or {*reader.read_by(rv)} - {rv}]
     return LatentModel(rest, tables, sum(map(reader.size, scaled)))
 
 

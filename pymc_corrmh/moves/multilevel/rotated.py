@@ -130,6 +130,7 @@ def strong_directions(
 
 class RotatedWalker(Walker):
     _fitter: RotatedFitter
+    rotates = True
 
     @override
     def _find_mode(self, rng: np.random.Generator) -> np.ndarray | None:

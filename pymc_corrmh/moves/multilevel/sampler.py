@@ -49,6 +49,8 @@ class WalkerDraws(NamedTuple):
 class Walker:
     """A chain's point in `density`. Between draws, `density.place` describes that point."""
 
+    rotates = False
+
     def __init__(self, density: Density, fitter: Fitter, roles: Roles, settings: Settings) -> None:
         self.density, self._fitter, self._roles, self._settings = density, fitter, roles, settings
         self._point: PhasePoint | None = None
@@ -64,9 +66,7 @@ class Walker:
         records, statistics = np.empty((count, len(work.record))), BatchStatistics.zeros(count)
         steps = np.empty(count)
         with np.errstate(all="ignore"):
-            quadratics = self.density.target.quadratics
-            shapes = self.density.size, quadratics.curvature.size, quadratics.cross_curvature.shape
-            if (state.centre.size, state.curvature.size, state.cross_curvature.shape) != shapes:
+            if not self._suits(state):
                 self._start(rng, state, tunes)
             if self._point is None or self._point.position is not state.position:
                 if state.sums.shape == work.place.sums.shape:
@@ -84,6 +84,16 @@ class Walker:
                 self._follow(rng, state, durations.clip(max=tuning.LONGEST), records, statistics)
         state.sums = work.place.sums.copy()
         return WalkerDraws(work.places(records), statistics, steps)
+
+    def _suits(self, state: MultilevelState) -> bool:
+        """Whether the state was learned on this kind of density. Another block may have left it."""
+        ours = self.density.target.quadratics
+        return (
+            (state.centre.size, state.curvature.size) == (self.density.size, ours.curvature.size)
+            and state.cross_curvature.shape == ours.cross_curvature.shape
+            and state.exponents.shape == ours.exponents.shape
+            and (self.rotates or not state.reflections.size)
+        )
 
     def _record(self, record: np.ndarray) -> None:
         """Write the draw where the chain stands."""

@@ -94,7 +94,7 @@ class LatentBlock(GradientBlock):
     @override
     def drawback(self) -> str | None:
         if self._unwhitened > MOST_UNWHITENED:
-            return "a table's mean has many entries with a free scale that are no normal effects"
+            return "it has many entries with a free scale that are no normal effects"
         return f"its tables have fewer than {FEW_CELLS} cells" if self.is_tiny else None
 
     @override
