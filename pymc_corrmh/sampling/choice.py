@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import pymc as pm
 
 from pymc_corrmh import _compat
+from pymc_corrmh.chains import waits
 from pymc_corrmh.model.covariance.hints import matrix_and_factor_confused
 from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
 from pymc_corrmh.model.reader import ModelReader, Point, ReadsValueVariable
@@ -52,7 +53,7 @@ def decide(start: Point, arguments: dict[str, Any]) -> Decision:
     except Obstacle as obstacle:
         return Decision(None, {*pymc_steps(model).values()}, str(obstacle), [])
     search = EffectsSearch(reader.with_all_terms(), allows_twin(reader, arguments, True))
-    if search.beats_moves and {*pymc_steps(model).values()} == {pm.NUTS} and search.reductions:
+    if search.beats_moves and {*pymc_steps(model).values()} == {pm.NUTS} and _integrated(search):
         with suppress(UnreadableTransform):
             matrices = filter(is_correlation, model.free_RVs)
             _warn_of_confusions(reader, (CorrelationVariable(reader, rv) for rv in matrices))
@@ -65,10 +66,15 @@ def decide(start: Point, arguments: dict[str, Any]) -> Decision:
     return decision
 
 
+def _integrated(search: EffectsSearch) -> list[Reduction]:
+    with waits.explained("decomposing the matrix that relates the levels, in O(levels³) time"):
+        return search.reductions
+
+
 def _for_nuts(
     reader: ModelReader, search: EffectsSearch, arguments: dict[str, Any], reason: str
 ) -> Decision:
-    found = reductions_for(reader, arguments, True, search.reductions)
+    found = reductions_for(reader, arguments, True, _integrated(search))
     reason = "; ".join([reason, *search.refusals])
     return Decision(None, {pm.NUTS}, reason, found, suits_low_rank(reader, found, arguments))
 

@@ -12,7 +12,7 @@ from scipy import sparse, stats
 
 from pymc_corrmh.model.graph.start import fixed_start
 from pymc_corrmh.model.reader import ModelReader
-from pymc_corrmh.model.related import integration, separable
+from pymc_corrmh.model.related import integration, reading, separable
 from pymc_corrmh.model.related.rotation import singular_triples
 from pymc_corrmh.model.related.search import EffectsSearch
 from pymc_corrmh.numerics.related_rows import log_likelihood
@@ -25,6 +25,7 @@ Y, X = RNG.normal(size=(2, LEVELS, N))
 A = 0.8 ** abs(np.arange(LEVELS)[:, None] - np.arange(LEVELS)) + 0.2 * np.eye(LEVELS)
 G = np.linalg.cholesky(A)
 REPEATED = RNG.integers(LEVELS - 4, size=40)
+STEPS = np.where(np.arange(LEVELS) % 9, abs(X[:, 0]), 0)
 GAPS = np.where(RNG.random(Y.shape) < 0.2, np.nan, Y)
 EMPTY_ROWS = np.where(np.arange(LEVELS)[:, None] % 5 == 0, np.nan, Y)
 
@@ -58,10 +59,18 @@ def covariance(name="C"):
     return (factor := root(name)) @ factor.T
 
 
-def long_format():
+def long_format(spread=lambda x: {"sigma": x}, scale=lambda trait: 1.0):
     level, trait = np.divmod(RNG.permutation(Y.size), N)
-    noise = pm.HalfNormal("noise", shape=N)[trait]
-    pm.Normal("y", (G @ effects())[level, trait], noise, observed=Y[level, trait])
+    noise = spread(pm.HalfNormal("noise", shape=N)[trait])
+    pm.Normal("y", (G @ effects())[level, trait] * scale(trait), **noise, observed=Y[level, trait])
+
+
+def series(mean):
+    cells(mean, RNG.normal(size=mean.type.shape))
+
+
+def one_for_each_trait():
+    return [pm.Normal(f"z{j}", shape=LEVELS) for j in range(N)]
 
 
 def a_term_for_each_trait():
@@ -128,6 +137,24 @@ SPELLINGS = {
     "a curve beside": lambda: rows(G @ effects() + pt.exp(pm.Normal("rate") * X)),
     "precision of noise": lambda: pm.MvNormal("y", G @ effects(), tau=covariance("T"), observed=Y),
     "long format": long_format,
+    "long format, by tau": lambda: long_format(lambda x: {"tau": x}),
+    "long format, with functions": lambda: long_format(
+        lambda x: {"sigma": pt.sqrt(0.1 + x)}, lambda trait: pt.exp(sd(N)[trait])
+    ),
+    "steps of no time": lambda: rows((z() * (sd(N) * np.sqrt(STEPS)[:, None])).cumsum(0)),
+    "variance by time": lambda: cells((z(LEVELS) * pt.sqrt(sd() * STEPS)).cumsum(), Y[:, 0]),
+    "precision by time": lambda: cells((z(LEVELS) * (sd() / A[0]) ** -0.5).cumsum(), Y[:, 0]),
+    "as many series as times": lambda: series((z(20, 20) * sd()).cumsum(0)),
+    "more series than times": lambda: series((z(20, 22) * sd(22)).cumsum(0)),
+    "more walks than times": lambda: series(
+        walk(pm.GaussianRandomWalk, (23, 21), sigma=sd(), init_dist=pm.Normal.dist())
+    ),
+    "MvNormal for each trait": lambda: rows(
+        pm.MvNormal("z", 0, sd(N)[:, None, None] ** 2 * A, shape=(N, LEVELS)).T
+    ),
+    "MvNormal for each trait, by chol": lambda: rows(
+        pm.MvNormal("z", 0, chol=sd((N, 1, 1)) * G, shape=(N, LEVELS)).T
+    ),
     "a term for each trait": a_term_for_each_trait,
     "centred steps": lambda: rows(pm.MvNormal("z", 0, chol=root(), shape=(LEVELS, N)).cumsum(0)),
     "MatrixNormal": lambda: rows(pm.MatrixNormal("z", X, rowcov=A, colchol=root())),
@@ -200,6 +227,13 @@ LOOK_ALIKES = [
     (lambda: rows(G @ pm.Normal("z", shape=Y.shape, transform=ORDERED, initval=np.sort(Y))), "tra"),
     (lambda: rows(scanned(lambda z, last, a: a * last + z, sd())), "depends on 'sd'"),
     (lambda: rows(scanned(lambda z, last: last + pt.sin(last) + z)), "no autoregression"),
+    (lambda: cells((z(LEVELS) * pt.exp(sd() * STEPS)).cumsum(), Y[:, 0]), "free scale"),
+    (lambda: cells((z(LEVELS) * (sd() + STEPS) ** 0.5).cumsum(), Y[:, 0]), "free scale"),
+    (lambda: rows(G @ pt.stack(one_for_each_trait(), 1) @ root().T), "as one variable"),
+    (lambda: rows(pt.stack([G @ x for x in one_for_each_trait()], 1) * sd(N)), "as one variable"),
+    (lambda: series((z(20, 101) * sd(101)).cumsum(0)), "more columns than levels"),
+    (lambda: series(sd() * z(5001).cumsum()), "take long to decompose"),
+    (lambda: series(z(22, 20) @ sd((20, 20))), None),
     (with_a_penalty, "enters the Potential 'penalty'"),
     (in_the_noise, "enters the noise"),
     (lambda: rows(G @ pm.Laplace("z", 0, 1, shape=Y.shape) @ root().T), None),
@@ -225,7 +259,17 @@ def test_of_two_effects_in_the_same_data_the_related_one_is_integrated_out():
     assert [x.integrated.name for x in searched(repeatability).reductions] == ["z"]
 
 
+def test_the_effects_of_each_term_are_integrated_out_of_it():
+    def separate():
+        for j, x in enumerate(one_for_each_trait()):
+            scale, noise = pm.HalfNormal(f"sd{j}"), pm.HalfNormal(f"noise{j}")
+            pm.Normal(f"y{j}", scale * G @ x, noise, observed=Y[:, j])
+
+    assert [x.integrated.name for x in searched(separate).reductions] == ["z0", "z1"]
+
+
 def test_a_matrix_that_would_not_fit_is_left_as_it_is(monkeypatch):
+    monkeypatch.setattr(reading, "MOST_LEVELS", 20_000)
     monkeypatch.setattr(separable, "available_bytes", lambda: 10**9)
     search = searched(lambda: cells(sd() * z(20_000).cumsum(), np.zeros(20_000)))
     assert not search.reductions and "GB of memory is available" in search.refusals[0]

@@ -21,7 +21,13 @@ from pymc_corrmh.model.reduction.design import MeanDesign, read_design, row_by_r
 from pymc_corrmh.model.reduction.interface import Reduction
 from pymc_corrmh.model.related.op import RelatedRows
 from pymc_corrmh.model.related.priors import root_of
-from pymc_corrmh.model.related.reading import NormalTable, Related, Unrelated, parameters
+from pymc_corrmh.model.related.reading import (
+    NormalTable,
+    Related,
+    Unrelated,
+    parameters,
+    require_few_levels,
+)
 from pymc_corrmh.model.related.rotation import RotatedRows, rotated_rows
 from pymc_corrmh.model.related.separable import Matrix
 from pymc_corrmh.model.related.unobserved import Unobserved
@@ -110,9 +116,10 @@ def integrated_out(reader: ModelReader, related: Related) -> list[Reduction]:
     labels, root = table.mean.effects.sides(table.places)
     own_places = own.table()[related.prior.anchor is not None :]
     own_labels, own_right = own.sides(own_places)
-    left = table.mean.effects.left()
-    if np.sum(left != 0, axis=1)[labels].max() < 2:
+    if not table.relates_levels():
         raise Unrelated
+    if sparse.issparse(left := table.mean.effects.left()):
+        require_few_levels(min(len(np.unique(labels)), left.shape[1]))
     if own_places.shape != related.shape:
         raise Obstacle("its prior is not the same for all levels")
     if reader.free_variables_in([own_right]):  # Elsewhere the prior has no density.

@@ -6,10 +6,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.scalar.basic import Mul
 
 from pymc_corrmh._compat import RandomWalkRV
 from pymc_corrmh.model.graph.obstacles import Obstacle
-from pymc_corrmh.model.graph.ops import unwrapped
+from pymc_corrmh.model.graph.ops import operation, unwrapped
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.reduction.groups import without_broadcast
 from pymc_corrmh.model.reduction.reading import given_factor
@@ -52,7 +53,7 @@ def _of_law(reader: ModelReader, rv: Variable, shape: tuple[int, ...]) -> Normal
     if type(op) is pm.Normal.rv_type:
         graph = standard * spreads[0]
     elif type(op) is pm.MvNormal.rv_type:
-        graph = _along(standard, root_of(spreads[0]), -1)
+        graph = _with_covariance(standard, spreads[0])
     elif type(op) is pm.MatrixNormal.rv_type:
         graph = _along(_along(standard, spreads[0], -2), spreads[1], -1)
     else:
@@ -72,6 +73,20 @@ def root_of(covariance: Variable) -> Variable:
     if (factor := given_factor(covariance)) is not None:
         return factor
     return pt.linalg.cholesky(unwrapped(covariance))
+
+
+def _with_covariance(standard: Variable, covariance: Variable) -> Variable:
+    """A stack of multiples of one matrix is read as that matrix, and a scale for each vector."""
+    factor = given_factor(covariance)
+    stack = unwrapped(covariance if factor is None else factor)
+    if stack.ndim > 2 and isinstance(operation(stack), Mul):
+        scales = [x[..., 0] for x in stack.owner.inputs if all(x.type.broadcastable[-2:])]
+        matrices = [x for x in stack.owner.inputs if not all(x.type.broadcastable[-2:])]
+        if len(matrices) == 1 and factor is None:
+            return _with_covariance(standard, *matrices) * pt.sqrt(pt.mul(*scales))
+        if len(matrices) == 1:
+            return _along(standard, unwrapped(*matrices), -1) * pt.mul(*scales)
+    return _along(standard, root_of(covariance), -1)
 
 
 def _along(x: Variable, matrix: Variable, axis: int) -> Variable:

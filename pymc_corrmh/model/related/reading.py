@@ -1,5 +1,6 @@
 """Find normal effects that are related by a fixed matrix, and that only normal data read."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -9,22 +10,27 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.basic import Join
 from pytensor.tensor.extra_ops import CumOp
 
 from pymc_corrmh._compat import PartialObservedRV
 from pymc_corrmh.model.graph.dependence import sources
 from pymc_corrmh.model.graph.obstacles import Obstacle, term_name
 from pymc_corrmh.model.graph.ops import is_convolution, is_recursion, operation
-from pymc_corrmh.model.linear.algebra import Algebra
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.reduction.groups import by_groups, without_broadcast
 from pymc_corrmh.model.reduction.reading import given_factor, law_of
 from pymc_corrmh.model.related.priors import NormalPrior, is_normal, read_prior
+from pymc_corrmh.model.related.scales import Scales
 from pymc_corrmh.model.related.separable import Separable, distinct
 from pymc_corrmh.model.related.tracing import Affine, Tracer, places_in
 
 # NUTS is quick enough on fewer levels than this.
 FEWEST_LEVELS = 20
+# The decomposition then takes half a minute. A model with no dense matrix is not kept waiting more.
+MOST_LEVELS = 5000
+# A gradient costs O(n³), so n may exceed the levels only up to this.
+WIDEST = 100
 
 
 class Unrelated(Obstacle):
@@ -45,6 +51,11 @@ class NormalTable(NamedTuple):
     noise: Variable
     is_factor: bool
     """Whether `noise` is a Cholesky factor, and not a covariance."""
+
+    def relates_levels(self) -> bool:
+        """Whether a row reads several levels. This makes G."""
+        effects = self.mean.effects
+        return bool(np.sum(effects.left() != 0, axis=1)[effects.rows].max() > 1)
 
 
 class Related(NamedTuple):
@@ -80,7 +91,7 @@ def read_related(reader: ModelReader, rv: Variable) -> Related:
     path = _path(reader, [prior.graph, *(parameters(x)[0] for x in observed)], rv, prior.standard)
     shapes = [np.shape(reader.start_evaluation(x)) for x in _operands(reader, path)]
     cost = max((math.prod(x) for x in shapes if sum(n >= FEWEST_LEVELS for n in x) > 1), default=0)
-    if not cost and not any(map(_accumulates, path)):
+    if not (accumulates := any(map(_accumulates, path))) and not cost:
         raise Unrelated
     if model.rvs_to_transforms[rv] is not None:
         raise Obstacle("it has a transform")
@@ -94,18 +105,52 @@ def read_related(reader: ModelReader, rv: Variable) -> Related:
     # Missing cells of a `Normal` are drawn afterwards, unless the table is ragged without them.
     gaps = [x for x in unobserved if _is_imputed(x, observed) and x.owner.op.ndim_supp == 0]
 
-    shape, obstacles = prior.standard.type.shape, []
-    for places in _layouts(shape, reader, path):
-        for cells in [[], gaps][: 1 + bool(gaps)]:
-            try:
-                standard = Affine(Separable.standard(places, shape), None)
-                own = Tracer(reader, prior.standard, standard).read(prior.graph)
-                table = _table(reader, Tracer(reader, rv, own), observed, partly + cells)
+    shape, obstacles, is_ordinary = prior.standard.type.shape, dict[tuple, Obstacle](), False
+    sums = (x for x in path if x.owner and isinstance(x.owner.op, CumOp))
+    times = {np.shape(reader.start_evaluation(x))[x.owner.op.axis or 0] for x in sums}
+    layouts = sorted(_layouts(shape, reader, path), key=_is_wide)
+    for places, cells in itertools.product(layouts, [[], gaps][: 1 + bool(gaps)]):
+        try:
+            if places.shape[1] > max(len(places), WIDEST):
+                raise Obstacle(f"it has more columns than levels, and more than {WIDEST}")
+            if not cost:
+                require_few_levels(len(places))
+            standard = Affine(Separable.standard(places, shape), None)
+            own = Tracer(reader, prior.standard, standard).read(prior.graph)
+            table = _table(reader, Tracer(reader, rv, own), observed, partly + cells)
+            # Independent series also read as a table, with the series as its levels.
+            if len(layouts) == 1 or table.relates_levels():
                 rest = [x for x in unobserved if x not in cells]
                 return Related(rv, prior, own, places.shape, table, rest, cost)
-            except Obstacle as obstacle:
-                obstacles.append(obstacle)
-    raise obstacles[-1] if obstacles else Unrelated
+            is_ordinary = not accumulates
+        except Obstacle as obstacle:
+            # The reason to give is that of the layout which the user most likely meant.
+            obstacles[len(places) in times, not _is_wide(places)] = obstacle
+    if is_ordinary or not obstacles:
+        raise Unrelated
+    for other in _stacked_with(reader, rv, path):
+        raise Obstacle(
+            f"it is stacked with {other.name!r} (write the effects as one variable, with a column "
+            "for each)"
+        )
+    raise obstacles[max(obstacles)]
+
+
+def require_few_levels(levels: int) -> None:
+    """For a model with no dense matrix of its own."""
+    if levels > MOST_LEVELS:
+        raise Obstacle(f"its {levels:,} levels, over {MOST_LEVELS:,}, take long to decompose")
+
+
+def _is_wide(places: np.ndarray) -> bool:
+    return places.shape[1] > len(places)
+
+
+def _stacked_with(reader: ModelReader, rv: Variable, path: set[Variable]) -> list[Variable]:
+    """The other candidates of its size that are joined to the variable on its path."""
+    joined = _operands(reader, {x for x in path if isinstance(operation(x), Join)}) - path
+    read = reader.free_variables_in([*joined])
+    return [x for x in candidates(reader) if x in read and reader.size(x) == reader.size(rv)]
 
 
 def _accumulates(x: Variable) -> bool:
@@ -165,7 +210,7 @@ def _layouts(shape: tuple[int, ...], reader: ModelReader, path: set) -> Iterator
         shapes = [*dict.fromkeys(shapes + [x[::-1] for x in shapes]), (size, 1)]
     for x in shapes:
         for axis, n in enumerate(x):
-            if size // n >= max(n, FEWEST_LEVELS):
+            if size // n >= FEWEST_LEVELS:
                 yield np.moveaxis(np.arange(size).reshape(x), axis, -1).reshape(-1, n)
 
 
@@ -209,7 +254,7 @@ def _of_cells(
     reader: ModelReader, tracer: Tracer, observed: Sequence[Variable], imputed: Sequence[Variable]
 ) -> NormalTable:
     """The table that the cells of some `Normal`s make, in whichever order they come."""
-    terms, algebra = [*observed, *imputed], Algebra(reader)
+    terms, algebra = [*observed, *imputed], Scales(reader)
     arrays = reader.at_start(terms)
     values = [x if rv in observed else x * np.nan for rv, x in zip(terms, arrays, strict=True)]
     shape = arrays[0].shape if len(terms) == 1 else (sum(x.size for x in arrays),)
@@ -221,12 +266,8 @@ def _of_cells(
     mean, sigma = map(joined, zip(*map(parameters, terms), strict=True))
     effects, offset = tracer.read(mean)
     effects = effects.broadcast_to(shape)
-    if algebra.varies(sigma):
-        kinds = distinct(*algebra.as_symbols(sigma, shape))[1].reshape(shape)
-    else:
-        [kinds] = reader.at_start([sigma])
-    places = effects.table(kinds)
-    if places.shape[1] > len(places):
+    places = effects.table(distinct(*algebra.terms(sigma, shape))[1])
+    if places.shape[1] > max(len(places), WIDEST):
         raise Obstacle("the rows of the data do not share a noise")
     noise = pt.diag(sigma.ravel()[places_in(algebra, sigma, shape).flat[places[0]]])
     cells = np.concatenate(values, axis=None, dtype=float)

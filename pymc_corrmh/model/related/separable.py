@@ -82,7 +82,7 @@ class Separable:
         if (np.diff(weights.indptr) == 1).all() and (weights.data == first).all():
             taken = own.moved(lambda labels: labels[weights.indices].reshape(shape))
             return replace(taken, factor=self.factor * first.item())
-        rows, columns = (_shared(x, weights, shape) for x in (own.rows, own.columns))
+        rows, columns = (shared(x, weights, shape) for x in (own.rows, own.columns))
         by_left = by_right = None
         if columns is not None:
             labels, mix = _distinct_sums(own.rows, self.sizes[0], weights, shape)
@@ -205,7 +205,7 @@ def _taken(matrix: Variable, rows: np.ndarray, count: int) -> Variable:
     return matrix if np.array_equal(rows, np.arange(count)) else matrix[rows]
 
 
-def _shared(labels: np.ndarray, weights: sparse.csr_array, shape: tuple) -> np.ndarray | None:
+def shared(labels: np.ndarray, weights: sparse.csr_array, shape: tuple) -> np.ndarray | None:
     """The label of all terms of each sum, if there is one. An empty sum takes its neighbours'."""
     sums, found = (
         np.repeat(np.arange(weights.shape[0]), np.diff(weights.indptr)),

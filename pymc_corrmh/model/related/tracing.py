@@ -33,7 +33,8 @@ from pymc_corrmh.model.linear.algebra import Algebra, NotLinear
 from pymc_corrmh.model.linear.polynomial import Polynomial
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.related.recursion import without_scan
-from pymc_corrmh.model.related.separable import Separable, dense, distinct
+from pymc_corrmh.model.related.scales import Scales
+from pymc_corrmh.model.related.separable import Separable, dense, distinct, shared
 
 
 class Affine(NamedTuple):
@@ -46,7 +47,7 @@ class Tracer:
     """Reads graphs of the variable `root`, given what that is itself."""
 
     def __init__(self, reader: ModelReader, root: Variable, meaning: Affine) -> None:
-        self._algebra, self._root, self._read = Algebra(reader), root, {root: meaning}
+        self._algebra, self._root, self._read = Scales(reader), root, {root: meaning}
 
     def reaches(self, x: Variable) -> bool:
         return self._root in sources([x], {*self._algebra.reader.rvs, self._root})
@@ -131,12 +132,15 @@ class Tracer:
         effects = self.read(operand).effects.broadcast_to(shape)
         for scale in scales:
             if self._algebra.varies(scale):
-                symbols, weights = (
-                    y.reshape(shape) for y in self._algebra.as_symbols(scale, shape)
-                )
-                (firsts, labels), at = distinct(symbols), places_in(self._algebra, scale, shape)
-                effects = effects.scaled(scale.ravel(), at.flat[firsts][labels])
-                weights = weights / weights.flat[firsts][labels]
+                symbols, weights = self._algebra.terms(scale, shape)
+                firsts, labels = distinct(symbols, weights == 0)
+                # Zero is a multiple of any scale, so it takes that of its neighbours.
+                nonzero = sparse.diags_array(1.0 * (weights != 0).ravel()).tocsr()
+                filled = shared(firsts[labels].ravel(), nonzero, shape)
+                like = firsts[labels] if filled is None else filled
+                at, units = places_in(self._algebra, scale, shape), weights.flat[like]
+                effects = effects.scaled(scale.ravel(), at.flat[like])
+                weights = np.divide(weights, units, out=np.ones(shape), where=units != 0)
             else:
                 weights = np.broadcast_to(self._algebra.evaluate(scale), shape)
             size = weights.size
