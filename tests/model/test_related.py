@@ -281,6 +281,12 @@ def test_a_wrong_twin_is_refused(monkeypatch):
     assert not search.reductions and "did not agree" in search.refusals[0]
 
 
+def test_a_step_of_no_time_leaves_the_gradient_finite():
+    search = searched(SPELLINGS["variance by time"])
+    reader, [reduction] = search.reader, search.reductions
+    assert np.isfinite(reader.at_start([pt.grad(reduction.given.root.sum(), reader.model["sd"])]))
+
+
 def test_the_twin_has_no_density_where_the_prior_has_none():
     search = searched(
         lambda: cells(pm.Normal("z", 0, pm.Normal("s", 2), shape=LEVELS).cumsum(), Y[:, 0])

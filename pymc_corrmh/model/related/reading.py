@@ -23,7 +23,7 @@ from pymc_corrmh.model.reduction.reading import given_factor, law_of
 from pymc_corrmh.model.related.priors import NormalPrior, is_normal, read_prior
 from pymc_corrmh.model.related.scales import Scales
 from pymc_corrmh.model.related.separable import Separable, distinct
-from pymc_corrmh.model.related.tracing import Affine, Tracer, places_in
+from pymc_corrmh.model.related.tracing import Affine, Tracer
 
 # NUTS is quick enough on fewer levels than this.
 FEWEST_LEVELS = 20
@@ -269,6 +269,6 @@ def _of_cells(
     places = effects.table(distinct(*algebra.terms(sigma, shape))[1])
     if places.shape[1] > max(len(places), WIDEST):
         raise Obstacle("the rows of the data do not share a noise")
-    noise = pt.diag(sigma.ravel()[places_in(algebra, sigma, shape).flat[places[0]]])
+    noise = pt.diag(algebra.entries(sigma, shape, places[0]))
     cells = np.concatenate(values, axis=None, dtype=float)
     return NormalTable(terms, Affine(effects, offset), places, cells, imputed, noise, True)

@@ -1,9 +1,11 @@
 """Prove which entries of an array of scales are fixed multiples of each other."""
 
+import math
+
 import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.scalar import basic as scalar
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import CumOp
 from typing_extensions import override
 
@@ -26,6 +28,20 @@ class Scales(Algebra):
         own = self.read(x).broadcast_to(shape).pruned()
         symbols = (own.coefficients != 0) @ own.monomials
         return symbols.reshape(shape), own.coefficients.sum(axis=1).reshape(shape)
+
+    def entries(self, x: Variable, shape: tuple[int, ...], places: np.ndarray) -> Variable:
+        """`x`, broadcast to `shape`, at these flat `places`.
+
+        No other entry is computed, since the gradient of one such as `sqrt(0 * v)` is NaN.
+        """
+        own, op = self.shape(x), None if x in self.reader.rvs else x.owner and x.owner.op
+        places = np.broadcast_to(np.arange(math.prod(own)).reshape(own), shape).flat[places]
+        if isinstance(op, DimShuffle) and sorted(op.shuffle) == list(op.shuffle):
+            return self.entries(x.owner.inputs[0], self.shape(x.owner.inputs[0]), places)
+        if isinstance(op, Elemwise):
+            inputs = (self.entries(y, own, places) for y in x.owner.inputs)
+            return op.make_node(*inputs).outputs[x.index]
+        return x.ravel()[places]
 
     @override
     def through(self, x: Variable) -> Polynomial:

@@ -1,6 +1,5 @@
 """Prove that a graph is an offset plus a separable array, by following the effects through it."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from operator import add, matmul, mul
@@ -138,8 +137,9 @@ class Tracer:
                 nonzero = sparse.diags_array(1.0 * (weights != 0).ravel()).tocsr()
                 filled = shared(firsts[labels].ravel(), nonzero, shape)
                 like = firsts[labels] if filled is None else filled
-                at, units = places_in(self._algebra, scale, shape), weights.flat[like]
-                effects = effects.scaled(scale.ravel(), at.flat[like])
+                (firsts, labels), units = distinct(like), weights.flat[like]
+                entries = self._algebra.entries(scale, shape, like.flat[firsts])
+                effects = effects.scaled(entries, labels)
                 weights = np.divide(weights, units, out=np.ones(shape), where=units != 0)
             else:
                 weights = np.broadcast_to(self._algebra.evaluate(scale), shape)
@@ -188,12 +188,6 @@ class _Step(Algebra):
         """The entries of `x` in terms of those of the parts, without their factors."""
         count = sum(part.rows.size for part in self._parts.values())
         return self.through(x).pruned().over(np.arange(count + 1))[:, 1:]
-
-
-def places_in(algebra: Algebra, x: Variable, shape: tuple[int, ...]) -> np.ndarray:
-    """The flat place in `x` of each entry of its broadcast to `shape`."""
-    own = algebra.shape(x)
-    return np.broadcast_to(np.arange(math.prod(own)).reshape(own), shape)
 
 
 def _product(matrix: Any, other: Any) -> Any:
