@@ -82,7 +82,7 @@ CASES = {define.__name__: define for define in (animals, casualties, transect, h
 
 
 def measured(sample, model, **options):
-    """The least bulk ESS of a fit, and its seconds."""
+    """A fit, its least bulk ESS, and its seconds."""
     with threadpool_limits(1):
         idata = sample(
             model=model, cores=1, quiet=True, compute_convergence_checks=False, **options
@@ -90,13 +90,13 @@ def measured(sample, model, **options):
     check(idata, model)
     ess = az.ess(idata, var_names=[rv.name for rv in model.free_RVs])
     least = min(float(ess[rv.name].min()) for rv in model.free_RVs)
-    return least, idata.posterior.attrs["sampling_time"]
+    return idata, least, idata.posterior.attrs["sampling_time"]
 
 
 def peer_rate(model, low_rank):
     options = {"nuts_sampler": "nutpie", "chains": 1, "random_seed": 1}
     adaptations = [{}, {"nuts": _compat.nutpie_low_rank()}][: 1 + low_rank]
-    return max(np.divide(*measured(pm.sample, model, **options, **x)) for x in adaptations)
+    return max(np.divide(*measured(pm.sample, model, **options, **x)[1:]) for x in adaptations)
 
 
 def row(case, options):
@@ -106,7 +106,7 @@ def row(case, options):
     reading, numbers = time.process_time() - began, [1.0, np.nan, np.nan, np.nan]
     if is_reduced:
         seeds = range(1, options.seeds + 1)
-        fits = [measured(pymc_corrmh.sample, model, chains=4, random_seed=x) for x in seeds]
+        fits = [measured(pymc_corrmh.sample, model, chains=4, random_seed=x)[1:] for x in seeds]
         ess, seconds = sorted(fits, key=lambda x: x[0] / x[1])[len(fits) // 2]
         peer = np.nan if options.no_peer or case == "herd" else peer_rate(model, options.low_rank)
         numbers = [ess / seconds / peer, ess, seconds, peer]
