@@ -98,9 +98,10 @@ def test_nuts_gets_the_statistics_of_large_matrices_but_the_step_takes_them():
 
 
 def test_a_predictor_in_raw_units_gets_low_rank_if_its_start_is_ours():
-    with pm.Model():
+    with pm.Model() as model:
         observe(np.vander(np.arange(8), 2) @ pm.Normal("gamma", 0, 0.1, shape=(2, 3)))
-        assert decision().low_rank and not decision(nuts_sampler="nutpie").low_rank
+        jitter = {"jitter_rvs": set(model.free_RVs)}
+        assert decision().low_rank and not decision(compile_kwargs=jitter).low_rank
 
 
 @pytest.mark.compiled

@@ -130,6 +130,21 @@ def test_a_wall_does_not_hide_a_wrong_variable(rng):
     assert found == {"x": "inconclusive", "other": "failed"}
 
 
+def test_a_logp_that_ends_only_after_it_has_fallen_far_has_no_wall(rng):
+    # The log of a scale has a long left tail, so a gap between draws reaches far to the right.
+    with pm.Model():
+        pm.Potential("rounding", pt.switch(pm.HalfNormal("x") < 30, 0.0, -np.inf))
+        assert verdicts(x=abs(rng.standard_normal(SHAPE))) == {"x": "passed"}
+
+
+def test_a_wall_on_one_of_many_entries_is_found(rng):
+    x = rng.standard_normal((*SHAPE, 300))
+    x[..., 0] = abs(x[..., 0])
+    with pm.Model():
+        pm.Potential("wall", pt.switch(pm.Normal("x", shape=300)[0] > 0, 0.0, -np.inf))
+        assert "hard wall" in verify(trace(x=x)).table.loc["x", "why"]
+
+
 def test_a_jump_is_no_alarm(rng):
     with pm.Model():
         above(np.log(1 / 9))()
