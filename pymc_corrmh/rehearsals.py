@@ -172,7 +172,9 @@ def _reduced_rows() -> None:
 
 def _link() -> None:
     with _fitted(max_treedepth=1, nuts_sampler="pymc"):
-        pm.MvNormal("y", np.zeros(N), inverse_fisher_z(pm.Normal("z", shape=3)), observed=Y)
+        R = inverse_fisher_z(pm.Normal("z", shape=(GROUPS, 3)))
+        mu = pm.Normal("mu", shape=(GROUPS, N))
+        pm.MvNormal("y", mu[GROUP], R[GROUP], observed=Y)
 
 
 def _related_levels() -> None:
