@@ -9,7 +9,7 @@ from pymc.initial_point import make_initial_point_fns_per_chain
 
 from pymc_corrmh.model.graph.start import fixed_start
 from pymc_corrmh.model.reader import Point
-from pymc_corrmh.model.variables.points import disperse, term_logps
+from pymc_corrmh.model.variables.points import disperse, has_finite_logp
 from pymc_corrmh.plan.planner import Plan
 from pymc_corrmh.sampling.link_starts import tameness
 
@@ -38,7 +38,7 @@ def dispersed(
     )
 
     def is_valid(point: Point) -> bool:
-        return is_tame(point) and bool(np.isfinite(sum(term_logps(reader, point).values())))
+        return is_tame(point) and has_finite_logp(reader, point)
 
     for point, given, seed in zip(points, by_chain, seeds, strict=True):
         names = {getattr(key, "name", key) for key in given or ()}

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from pytensor.compile import optdb
-from pytensor.gradient import DisconnectedType
+from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace
@@ -44,6 +44,21 @@ class KernelOp(Op):
 
     def L_op(self, *arguments: Any) -> list[Variable]:
         return self.pullback(*arguments)  # its name in PyTensor 3
+
+
+class WithGradients(KernelOp):
+    """Its outputs are a value, and then its gradient in each of the first inputs."""
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        count = len(node.outputs)
+        return [[i < count - 1] * count for i in range(len(node.inputs))]
+
+    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[Variable]:
+        if any(map(is_connected, cotangents[1:])):
+            found = [grad_not_implemented(self, i, inputs[i]) for i in range(len(outputs) - 1)]
+        else:
+            found = [cotangents[0] * gradient for gradient in outputs[1:]]
+        return found + [DisconnectedType()() for _ in inputs[len(found) :]]
 
 
 def is_connected(cotangent: Variable) -> bool:

@@ -1,12 +1,11 @@
 """The kernels of `numerics/probit/scores.py` as elementwise functions of graphs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 from typing_extensions import override
 
@@ -20,13 +19,13 @@ from pymc_corrmh.numerics.probit.scores import (
     negative_binomial_log_odds,
     normal_scores,
 )
-from pymc_corrmh.transforms.kernel_op import KernelOp, as_kernel, define_for, is_connected, register
+from pymc_corrmh.transforms.kernel_op import WithGradients, as_kernel, define_for, register
 
 # `SURE` for graphs, as `ENDLESS` is `FAR`.
 CERTAIN = np.float64(SURE)
 
 
-class WithSlopes(KernelOp):
+class WithSlopes(WithGradients):
     """Takes arrays of one shape. Its outputs are a value, and its slope in the first `slopes`."""
 
     is_elementwise = True
@@ -42,15 +41,6 @@ class WithSlopes(KernelOp):
 
     def infer_shape(self, *arguments: Any) -> list:
         return arguments[-1][:1] * (1 + self.slopes)
-
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[i < self.slopes] * len(node.outputs) for i in range(len(node.inputs))]
-
-    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[Variable]:
-        found = [cotangents[0] * slope for slope in outputs[1:] if is_connected(cotangents[0])]
-        if any(map(is_connected, cotangents[1:])):
-            found = [grad_not_implemented(self, i, inputs[i]) for i in range(self.slopes)]
-        return found + [DisconnectedType()() for _ in inputs[self.slopes :]]
 
     def value(self, *inputs: Any) -> Variable:
         """In PyTensor's own ops, for JAX. It need not hold where a tail underflows."""

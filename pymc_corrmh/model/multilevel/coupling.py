@@ -18,7 +18,7 @@ from pytensor.graph.basic import Variable
 from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
 from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
-from pymc_corrmh.model.variables.points import disperse, term_logps
+from pymc_corrmh.model.variables.points import valid_point
 
 # The distance of the probed point from the start, and the size of a probe.
 SPREAD, STEP = 0.1, 0.01
@@ -63,22 +63,6 @@ class Experiments:
         return np.concatenate([[], *map(self.reader.evaluation(point), graphs)], axis=None)
 
 
-def valid_point(
-    reader: ModelReader,
-    matrices: Sequence[CorrelationVariable],
-    seed: int = 0,
-    spread: float = SPREAD,
-) -> Point:
-    """A random point near the start, at which the model's logp is finite."""
-
-    def is_valid(point: Point) -> bool:
-        return bool(np.isfinite(sum(term_logps(reader, point).values())))
-
-    smooth = [rv for rv in reader.model.free_RVs if rv.dtype.startswith("float")]
-    rng = np.random.default_rng(seed)
-    return disperse(reader, matrices, rng, reader.start, smooth, spread, is_valid)
-
-
 def coupled_effects(
     reader: ModelReader,
     matrices: Sequence[CorrelationVariable],
@@ -86,7 +70,7 @@ def coupled_effects(
     most: float,
 ) -> Sequence[Variable]:
     """The variables of the first grouping whose coupling is over `most`, if there is one."""
-    base = valid_point(reader, matrices)
+    base = valid_point(reader, matrices, SPREAD)
     for groups in groupings:
         # A probe that fails says nothing against the move, which is exact in any case.
         with suppress(Obstacle), failure_as_obstacle():

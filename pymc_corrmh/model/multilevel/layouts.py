@@ -14,7 +14,7 @@ from pytensor.graph.basic import Variable
 from pymc_corrmh.model.constrained.codec import dispersed
 from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
-from pymc_corrmh.model.variables.points import disperse, term_logps
+from pymc_corrmh.model.variables.points import valid_point
 
 SPREAD = 0.5
 # The other normals are brought this much nearer to their start, in case the factor multiplies them.
@@ -55,15 +55,7 @@ class Layouts:
 
     @cached_property
     def base(self) -> Point:
-        """A random point at which the model's logp is finite."""
-        reader = self._reader
-
-        def is_valid(point: Point) -> bool:
-            return bool(np.isfinite(sum(term_logps(reader, point).values())))
-
-        rvs = [rv for rv in reader.model.free_RVs if rv.dtype.startswith("float")]
-        rng = np.random.default_rng(0)
-        return disperse(reader, self._matrices, rng, reader.start, rvs, SPREAD, is_valid)
+        return valid_point(self._reader, self._matrices, SPREAD)
 
     def non_centred(self, variable: CorrelationVariable) -> list[NormalsByGroup]:
         """The groupings of `variable`. Their normals leave `unmatched`."""

@@ -18,10 +18,11 @@ from pymc_corrmh.model.graph.evaluation import Evaluation
 from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
 from pymc_corrmh.model.graph.ops import operation
 from pymc_corrmh.model.multilevel.any_likelihood import WIDEST_PART, AnyLikelihood, TiedVariables
-from pymc_corrmh.model.multilevel.coupling import STEP, Experiments, coupled_effects, valid_point
+from pymc_corrmh.model.multilevel.coupling import SPREAD, STEP, Experiments, coupled_effects
 from pymc_corrmh.model.multilevel.layouts import NormalsByGroup
 from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.model.variables.correlation import CorrelationVariable
+from pymc_corrmh.model.variables.points import valid_point
 
 # Finding a rotation takes up to levels² of memory, and levels³ of time.
 MOST_LEVELS = 3000
@@ -63,7 +64,7 @@ def require_rotation(reader: ModelReader, model: AnyLikelihood) -> None:
         raise Obstacle("the model has other group effects too")
     if model.groupings[0].places.shape[1] > MOST_LEVELS:
         raise Obstacle(f"there are more than {MOST_LEVELS} levels")
-    trial = Experiments(reader, valid_point(reader, model.matrices), model.groups[0])
+    trial = Experiments(reader, valid_point(reader, model.matrices, SPREAD), model.groups[0])
     read = {rv for term in trial.terms for rv in reader.read_by(term)} - {*trial.terms}
     for rv in (rv for rv in reader.model.free_RVs if rv in read - model.rvs):
         raise Obstacle(f"{rv.name!r} cannot move with them")
@@ -79,7 +80,7 @@ def require_rotation(reader: ModelReader, model: AnyLikelihood) -> None:
 
 def is_linear_normal(reader: ModelReader, model: AnyLikelihood) -> bool:
     """Whether the effects enter only the means of normal terms, and those linearly."""
-    trial = Experiments(reader, valid_point(reader, model.matrices), model.groups[0])
+    trial = Experiments(reader, valid_point(reader, model.matrices, SPREAD), model.groups[0])
     if any(type(x.owner.op) not in (pm.Normal.rv_type, pm.MvNormal.rv_type) for x in trial.terms):
         return False
     means, scales = zip(*(x.owner.op.dist_params(x.owner) for x in trial.terms), strict=True)
@@ -116,7 +117,7 @@ def _has_fixed_relation(trial: Experiments, model: AnyLikelihood) -> bool:
     """
     rng, (n, levels) = np.random.default_rng(0), trial.places.shape
     steps = rng.standard_normal((2, 1, levels)) * rng.uniform(1, 2, (n, 1)) * STEP / levels**0.5
-    points = [valid_point(trial.reader, model.matrices, seed, 0.5) for seed in (1, 2)]
+    points = [valid_point(trial.reader, model.matrices, 0.5, seed) for seed in (1, 2)]
     (a, b), *others = (
         [trial.at(trial.logps, x, point) - trial.at(trial.logps, -x, point) for x in steps]
         for point in (trial.base, *points)

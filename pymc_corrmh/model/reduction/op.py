@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
 from typing_extensions import override
 
 from pymc_corrmh.numerics.normal_rows import log_likelihood, sparse_product
-from pymc_corrmh.transforms.kernel_op import KernelOp, is_connected
+from pymc_corrmh.transforms.kernel_op import KernelOp, WithGradients
 
 
-class NormalRows(KernelOp):
+class NormalRows(WithGradients):
     """Has the inputs and outputs of `numerics.normal_rows.log_likelihood`."""
 
     __props__ = ("are_factors",)
@@ -43,16 +43,6 @@ class NormalRows(KernelOp):
             return np.asarray(total), of_matrices, of_residuals
 
         return logp
-
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[True] * 3] * 2 + [[False] * 3] * 3
-
-    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[Variable]:
-        if any(map(is_connected, cotangents[1:])):
-            found = [grad_not_implemented(self, i, inputs[i]) for i in range(2)]
-        else:
-            found = [cotangents[0] * gradient for gradient in outputs[1:]]
-        return found + [DisconnectedType()() for _ in inputs[2:]]
 
 
 class SparseProduct(KernelOp):

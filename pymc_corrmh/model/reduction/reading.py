@@ -149,20 +149,23 @@ def law_of(rv: Variable) -> Variable:
     return rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
 
 
+def parameters(term: Variable) -> Sequence[Variable]:
+    law = law_of(term).owner
+    return law.op.dist_params(law)
+
+
 def _inputs(reader: ModelReader, rv: Variable) -> set[Variable]:
-    law = law_of(rv).owner
-    return reader.inputs_of([reader.model.rvs_to_values[rv], *law.op.dist_params(law)])
+    return reader.inputs_of([reader.model.rvs_to_values[rv], *parameters(rv)])
 
 
 def _read(reader: ModelReader, rv: Variable) -> ReducedRows:
-    model, law = reader.model, law_of(rv).owner
-    mean, covariance = law.op.dist_params(law)
+    model, (mean, covariance) = reader.model, parameters(rv)
     observed = model.rvs_to_values[rv]
     if reader.is_random([observed, mean, covariance]) or reader.free_variables_in([observed]):
         raise Obstacle("its data are not fixed")
     [values], imputed = reader.at_start([observed]), None
     missing = np.zeros(values.shape, bool)
-    if law is not rv.owner:
+    if law_of(rv) is not rv:
         imputed, [missing] = rv.owner.outputs[1], reader.at_start(rv.owner.inputs[1:2])
         if model.rvs_to_transforms[imputed] is not None or _is_read(reader, rv.owner):
             raise Obstacle("something else reads its missing cells")

@@ -19,15 +19,10 @@ from pymc_corrmh.model.graph.obstacles import Obstacle, failure_as_obstacle
 from pymc_corrmh.model.reader import ModelReader, Point
 from pymc_corrmh.model.reduction.design import MeanDesign, read_design, row_by_row
 from pymc_corrmh.model.reduction.interface import Reduction
+from pymc_corrmh.model.reduction.reading import parameters
 from pymc_corrmh.model.related.op import RelatedRows
 from pymc_corrmh.model.related.priors import root_of
-from pymc_corrmh.model.related.reading import (
-    NormalTable,
-    Related,
-    Unrelated,
-    parameters,
-    require_few_levels,
-)
+from pymc_corrmh.model.related.reading import NormalTable, Related, Unrelated, require_few_levels
 from pymc_corrmh.model.related.rotation import RotatedRows, rotated_rows
 from pymc_corrmh.model.related.separable import Matrix
 from pymc_corrmh.model.related.unobserved import Unobserved

@@ -1,19 +1,18 @@
 """The log likelihood of rotated rows as an op."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 from typing_extensions import override
 
 from pymc_corrmh.numerics.related_rows import log_likelihood
-from pymc_corrmh.transforms.kernel_op import KernelOp, is_connected
+from pymc_corrmh.transforms.kernel_op import WithGradients
 
 
-class RelatedRows(KernelOp):
+class RelatedRows(WithGradients):
     """Has the inputs and outputs of `numerics.related_rows.log_likelihood`."""
 
     __props__ = ("is_factor",)
@@ -40,13 +39,3 @@ class RelatedRows(KernelOp):
             return np.asarray(total), of_root, of_noise, of_residuals
 
         return logp
-
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[True] * 4] * 3 + [[False] * 4] * 2
-
-    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[Variable]:
-        if any(map(is_connected, cotangents[1:])):
-            found = [grad_not_implemented(self, i, inputs[i]) for i in range(3)]
-        else:
-            found = [cotangents[0] * gradient for gradient in outputs[1:]]
-        return found + [DisconnectedType()() for _ in inputs[3:]]

@@ -19,7 +19,7 @@ from pymc_corrmh.model.graph.obstacles import Obstacle, term_name
 from pymc_corrmh.model.graph.ops import is_convolution, is_recursion, operation
 from pymc_corrmh.model.reader import ModelReader
 from pymc_corrmh.model.reduction.groups import by_groups, without_broadcast
-from pymc_corrmh.model.reduction.reading import given_factor, law_of
+from pymc_corrmh.model.reduction.reading import given_factor, law_of, parameters
 from pymc_corrmh.model.related.priors import NormalPrior, is_normal, read_prior
 from pymc_corrmh.model.related.scales import Scales
 from pymc_corrmh.model.related.separable import Separable, distinct
@@ -166,11 +166,6 @@ def _is_noise(term: Variable) -> bool:
 
 def _is_imputed(rv: Variable, observed: Sequence[Variable]) -> bool:
     return any(rv.name == f"{x.name.removesuffix('_observed')}_unobserved" for x in observed)
-
-
-def parameters(term: Variable) -> Sequence[Variable]:
-    law = law_of(term).owner
-    return law.op.dist_params(law)
 
 
 def _require_last(reader: ModelReader, term: Variable, rv: Variable) -> None:

@@ -1,6 +1,7 @@
 """Random points near a given one, at which the model's logp is finite."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -29,6 +30,19 @@ def term_logps(reader: ModelReader, point: Point) -> dict[Variable, float]:
         except Exception:
             found[term] = -np.inf
     return found
+
+
+def has_finite_logp(reader: ModelReader, point: Point) -> bool:
+    return bool(np.isfinite(sum(term_logps(reader, point).values())))
+
+
+def valid_point(
+    reader: ModelReader, matrices: Sequence[CorrelationVariable], spread: float, seed: int = 0
+) -> Point:
+    """A random point near the start, at which the model's logp is finite."""
+    smooth = [rv for rv in reader.model.free_RVs if rv.dtype.startswith("float")]
+    rng, is_valid = np.random.default_rng(seed), partial(has_finite_logp, reader)
+    return disperse(reader, matrices, rng, reader.start, smooth, spread, is_valid)
 
 
 def disperse(
